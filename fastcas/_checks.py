@@ -1,0 +1,135 @@
+"""The one validator. Every message names the argument and the value that was refused."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+
+def refuse(name: str, rule: str, value: Any) -> ValueError:
+    """Return the error for an argument that breaks `rule`."""
+    shown = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    return ValueError(f"{name} must {rule}, got {reprlib.repr(shown)}")
+
+
+def _range_rule(low: float, high: float) -> str:
+    if low == -math.inf:
+        return f"be at most {high:g}"
+    return f"be at least {low:g}" if high == math.inf else f"be between {low:g} and {high:g}"
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, positive: bool = False
+) -> float:
+    """Return `value` as a finite float in [low, high]."""
+    if type(value) is not float:
+        if isinstance(value, str | bytes | bool | np.bool_ | complex) or np.ndim(value):
+            raise refuse(name, "be a number", value)
+        try:
+            value = float(value)
+        except (TypeError, ValueError, OverflowError):
+            raise refuse(name, "be a number", value) from None
+    if not math.isfinite(value):
+        raise refuse(name, "be finite", value)
+    if positive and value <= 0:
+        raise refuse(name, "be positive", value)
+    if not low <= value <= high:
+        raise refuse(name, _range_rule(low, high), value)
+    return float(value)
+
+
+def is_sequence(value: Any) -> bool:
+    """Whether `value` holds several values, as a list, an array or a pandas column does."""
+    if isinstance(value, float | int | str | bytes | dict | set):
+        return False
+    return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+
+
+def vector(name: str, values: Any, most: int, **bounds: Any) -> tuple[float, ...]:
+    """Return a number, or a sequence of at most `most`, as a tuple that `number` accepts."""
+    if not is_sequence(values):
+        return (number(name, values, **bounds),)
+    if len(values) > most:
+        raise ValueError(f"{name} has {len(values):,} values; the limit is {most:,}")
+    return tuple([number(name, value, **bounds) for value in values])
+
+
+def array(name: str, values: Any, ndim: Collection[int]) -> np.ndarray:
+    """Return a fresh, finite, C-ordered float array with one of the given numbers of axes."""
+    try:
+        given = np.asarray(values)
+        if given.dtype.kind not in "iufO":
+            raise TypeError
+        result = np.array(given, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise refuse(name, "be a regular array of numbers", values) from None
+    if result.ndim not in ndim:
+        axes = " or ".join(map(str, ndim))
+        raise ValueError(f"{name} must have {axes} axes, got shape {result.shape}")
+    if not np.isfinite(result).all():
+        raise refuse(name, "be finite", result[~np.isfinite(result)][0])
+    return result
+
+
+def symmetric(name: str, values: Any, size: int) -> np.ndarray:
+    """Return a (size, size) matrix that was symmetric up to rounding, made exactly so."""
+    matrix = array(name, values, [2])
+    if matrix.shape != (size, size):
+        raise ValueError(f"{name} must have shape {(size, size)}, got {matrix.shape}")
+    gaps = np.abs(matrix - matrix.T)
+    if gaps.max() > 1e-10 * np.abs(matrix).max():
+        i, j = divmod(int(gaps.argmax()), size)
+        raise ValueError(
+            f"{name} must be symmetric, got {matrix[i, j]:g} at [{i}, {j}] "
+            f"and {matrix[j, i]:g} at [{j}, {i}]"
+        )
+    return 0.5 * (matrix + matrix.T)
+
+
+def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """Return `value` as an int in [low, high]."""
+    if type(value) is not int and (
+        isinstance(value, bool) or not isinstance(value, numbers.Integral)
+    ):
+        raise refuse(name, "be an integer", value)
+    if value < low:
+        raise refuse(name, f"be at least {low:,}", value)
+    if value > high:
+        raise refuse(name, f"be at most {high:,}, which is the limit", value)
+    return int(value)
+
+
+def power_of_two(name: str, value: Any, high: int) -> int:
+    """Return `value` as a power of two that is at most `high`."""
+    value = integer(name, value, 1, high)
+    if value & (value - 1):
+        below = 1 << (value.bit_length() - 1)
+        raise refuse(name, f"be a power of two, such as {below} or {2 * below}", value)
+    return int(value)
+
+
+def choice(name: str, value: Any, valid: Collection[str]) -> str:
+    """Return `value` if it is one of the `valid` names."""
+    if not isinstance(value, str) or value not in valid:
+        error = refuse(name, f"be one of {', '.join(map(repr, valid))}", value)
+        close = difflib.get_close_matches(str(value).lower(), list(valid), 1)
+        raise ValueError(f"{error}; did you mean {close[0]!r}?") if close else error
+    return value
+
+
+def instance(name: str, value: Any, kind: Any, description: str) -> None:
+    """Check that `value` is of the class `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {description}, got {reprlib.repr(value)}")
+
+
+def assign(frozen: Any, **fields: Any) -> None:
+    """Store checked values on a frozen dataclass, with any array made read-only."""
+    for value in fields.values():
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+    frozen.__dict__.update(fields)

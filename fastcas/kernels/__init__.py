@@ -1,0 +1,1 @@
+"""Numba kernels. They take arrays and named tuples of arrays, and check nothing."""

@@ -1,0 +1,172 @@
+"""Where a sum of exponentials crosses a level.
+
+The search runs on h(z) = log(positive side) - log(negative side), with the level counted as a term
+of loading zero. It is nearly linear. If the loadings of one side all lie above those of the other,
+h is monotone and safeguarded Newton finds the one crossing. Otherwise a march finds them all.
+"""
+
+import numpy as np
+
+from fastcas.kernels.jit import inline, inner
+from fastcas.kernels.lanes import (
+    Lanes,
+    all_lanes,
+    any_lane,
+    fma,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from fastcas.kernels.special import log
+from fastcas.kernels.terms import HIGHEST, LOWEST, NEGLIGIBLE, Series, Terms, side_value
+
+MAX_CROSSINGS = 12
+# Rows of the `found` array: 1 where the sum is at or above the level at z = 0, and then for each
+# crossing its place and its turn (1 upward, -1 downward, 0 in a lane that has none).
+INSIDE, PLACE, TURN = 0, 1, 2
+FOUND_ROWS = 1 + 2 * MAX_CROSSINGS
+
+_TINY = 1e-300
+# After this many Newton steps, every second step bisects, so that a cycle cannot last.
+_PATIENCE = 8
+# Past the nearest crossing z, one beyond sqrt(z^2 + this) adds less than 1e-15 of its mass.
+_HORIZON = 70.0
+
+
+@inner
+def _log_ratio(terms: Terms, order: int, level: float, z: Lanes) -> tuple[Lanes, Lanes]:
+    """h(z) and h'(z)."""
+    positive, positive_slope = side_value(terms, 0, order, z)
+    negative, negative_slope = side_value(terms, 1, order, z)
+    positive += max(-level, _TINY)
+    inverse = 1.0 / (negative + max(level, _TINY))
+    ratio = minimum(maximum(positive * inverse, _TINY), 1.0 / _TINY)
+    return log(ratio), positive_slope / positive - negative_slope * inverse
+
+
+@inner
+def _newton(
+    terms: Terms, series: Series, level: float, turn: Lanes, z: Lanes, tolerance: float
+) -> Lanes:
+    """The root of the rising function `turn * h`, from `z`; +-`series.reach` if there is none."""
+    reach = series.reach
+    # The bracket starts outside the range, so that a step may land on the range's end. If the
+    # sign is unchanged there, the next step is zero and the lane is done, without a root.
+    low, high = splat(-2.0 * reach), splat(2.0 * reach)
+    done = z > np.inf
+    for iteration in range(200):
+        h, slope = _log_ratio(terms, series.order, level, z)
+        h = turn * (h + 1e-200)  # A sum that sits on the level counts as above it.
+        low, high = where(h < 0.0, z, low), where(h < 0.0, high, z)
+        target = minimum(maximum(z - h / maximum(turn * slope, _TINY), -reach), reach)
+        settled = abs(target - z) <= tolerance
+        trusted = (target >= low) & (target <= high)
+        if iteration >= _PATIENCE and iteration % 2:
+            trusted = trusted & settled
+        if not all_lanes(trusted):
+            middle = 0.5 * (maximum(low, -reach) + minimum(high, reach))
+            target = where(trusted, target, middle)
+            settled = (trusted & settled) | (high - low <= 1e-14)
+        z = where(done, z, target)
+        done = done | settled
+        if all_lanes(done):
+            break
+    return z
+
+
+@inline
+def _span(terms: Terms, side: int, has_level: bool) -> tuple[Lanes, Lanes]:
+    """The least and greatest loading of a side, with the level's if it is on this side."""
+    lowest, highest = load(terms.sides[side], LOWEST), load(terms.sides[side], HIGHEST)
+    if has_level:
+        return minimum(lowest, 0.0), maximum(highest, 0.0)
+    return lowest, highest
+
+
+@inner
+def _march(terms: Terms, series: Series, level: float, found: np.ndarray) -> tuple[int, bool]:
+    """Find every crossing that matters, walking out from 0 in steps that cannot pass one.
+
+    The second derivative of the logarithm of a side lies between 0 and a quarter of its squared
+    range of loadings. So |h| stays above a parabola, and each step goes to that parabola's zero;
+    near a crossing this converges as Newton's method does. Returns the number of rows of crossings,
+    and whether `series.reach` was far enough.
+    """
+    low, high = _span(terms, 0, level < 0.0)
+    positive_bend = 0.25 * (high - low) * (high - low) + 1e-30
+    low, high = _span(terms, 1, level > 0.0)
+    negative_bend = 0.25 * (high - low) * (high - low) + 1e-30
+    largest = series.limit - NEGLIGIBLE
+    horizon = splat(series.limit)
+    count = 0
+    for way in (1.0, -1.0):
+        distance = splat(0.0)
+        h, slope = _log_ratio(terms, series.order, level, distance)
+        sign = where(h >= 0.0, 1.0, -1.0)
+        store(found, INSIDE, maximum(sign, 0.0))
+        while count < MAX_CROSSINGS:
+            turn = splat(0.0)
+            walking = distance < minimum(horizon, series.reach)
+            while any_lane(walking):
+                gap, rate = maximum(sign * h, 0.0), way * sign * slope
+                bend = where(sign > 0.0, negative_bend, positive_bend)
+                radical = sqrt(fma(rate, rate, 2.0 * bend * gap))
+                step = where(rate < 0.0, 2.0 * gap / (radical - rate), (radical + rate) / bend)
+                closing = (rate < -1e-13) & (rate * rate > 4.0 * bend * gap)
+                arrived = walking & closing & (step < 1e-8)
+                # A least stride carries the march past a mere touch of the level.
+                step = where(closing, step, maximum(step, 1e-3))
+                distance = where(walking, minimum(distance + step, series.reach), distance)
+                turn = where(arrived, -way * sign, turn)
+                sign = where(arrived, -sign, sign)
+                walking = walking & ~arrived & (distance < minimum(horizon, series.reach))
+                h, slope = _log_ratio(terms, series.order, level, way * distance)
+            crossed = abs(turn) > 0.0
+            if not any_lane(crossed):
+                break
+            store(found, PLACE + 2 * count, where(crossed, way * distance, 0.0))
+            store(found, TURN + 2 * count, turn)
+            enough = sqrt(fma(distance, distance, _HORIZON)) + 2.0 * largest
+            horizon = where(crossed, minimum(horizon, enough), horizon)
+            count += 1
+    if count == MAX_CROSSINGS:
+        store(found, INSIDE, np.nan)  # The estimator loop refuses what is not finite.
+    return count, all_lanes(horizon <= series.reach)
+
+
+@inner
+def find_crossings(
+    terms: Terms, series: Series, level: float, guess: Lanes, tolerance: float, found: np.ndarray
+) -> tuple[int, int]:
+    """Fill `found` (FOUND_ROWS, WIDTH); return the rows of crossings and the order that held.
+
+    Newton stops after a step below `tolerance`, and so leaves an error of about its square.
+    """
+    has_positive = terms.members[0, 0] > 0 or level < 0.0
+    has_negative = terms.members[1, 0] > 0 or level > 0.0
+    if not (has_positive and has_negative):
+        store(found, INSIDE, 0.0 if has_negative else 1.0)
+        return 0, 0
+    least_positive, most_positive = _span(terms, 0, level < 0.0)
+    least_negative, most_negative = _span(terms, 1, level > 0.0)
+    # The allowance admits loadings that are zero but for rounding.
+    rising = least_positive + 1e-14 >= most_negative
+    monotone = all_lanes(rising | (least_negative + 1e-14 >= most_positive))
+    while True:
+        if monotone:
+            turn = where(rising, 1.0, -1.0)
+            start = where(abs(guess) < series.reach, guess, 0.0)
+            z = _newton(terms, series, level, turn, start, tolerance)
+            store(found, INSIDE, where(z > 0.0, maximum(-turn, 0.0), maximum(turn, 0.0)))
+            store(found, PLACE, z)
+            store(found, TURN, turn)
+            count, within = 1, all_lanes(abs(z) < series.reach)
+        else:
+            count, within = _march(terms, series, level, found)
+        if within or series.reach >= series.limit:
+            return count, series.order
+        series = Series(0, series.limit, series.limit)

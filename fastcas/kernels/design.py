@@ -1,0 +1,307 @@
+"""Set `method="auto"` up for Gaussian terms, from the model alone: direction, order and controls.
+
+Let t_j be the terms' means given z, taken where their sum meets the level.
+
+- z points along sum_j t_j grad X_j. The conditional payoff is then flat to first order in the other
+  variables, however far away the level is.
+- To second order it moves with sum_j t_j X_j^2, whose eigenvectors order the leading variables.
+- The controls are sums of the conditional forwards, tilted to match the payoff's Taylor expansion
+  in them. Their means and second moments are lognormal moments.
+"""
+
+import math
+
+import numpy as np
+from numba import prange
+
+from fastcas.kernels.algebra import add_multiple, dot, eigen
+from fastcas.kernels.frame import Frame, bridge_turns, orient
+from fastcas.kernels.gaussian import LINEAR, Conditioning, Market, exponents
+from fastcas.kernels.jit import inner, parallel, serial
+from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
+from fastcas.kernels.special import exp
+from fastcas.kernels.threads import bind, call, next_task
+
+# Columns of `summary`: the crossing on the line of z, the largest loading, the largest variance
+# that z leaves in a term, and then how far a unit of each leading variable squared moves z.
+CROSSING, LARGEST_LOADING, LEFT_OVER, CURVATURES = range(4)
+
+
+@inner
+def _load_onto_terms(market: Market, problem: int, direction: np.ndarray, out: np.ndarray) -> None:
+    """out_j = X_j at the increments `direction`."""
+    scales, factors = market.scales[problem], market.factors[problem]
+    steps, (varying, assets, count) = len(scales), factors.shape
+    for asset in range(assets):
+        total = 0.0
+        for step in range(steps):
+            for f in range(count):
+                factor = factors[min(step, varying - 1), asset, f]
+                total += scales[step] * factor * direction[f * steps + step]
+            out[asset * steps + step] = total
+
+
+@inner
+def _add_gradient(market: Market, problem: int, weights: np.ndarray, out: np.ndarray) -> None:
+    """out += sum_j weights_j grad X_j: the transpose of `_load_onto_terms`."""
+    scales, factors = market.scales[problem], market.factors[problem]
+    steps, (varying, assets, count) = len(scales), factors.shape
+    for asset in range(assets):
+        later = 0.0
+        for step in range(steps - 1, -1, -1):
+            later += weights[asset * steps + step]
+            for f in range(count):
+                factor = factors[min(step, varying - 1), asset, f]
+                out[f * steps + step] += later * scales[step] * factor
+
+
+@inner
+def _normalise(vector: np.ndarray) -> float:
+    """Scale a vector to unit length, unless it is zero, and return its length."""
+    length = dot(vector, vector) ** 0.5
+    if length > 0.0:
+        for i in range(len(vector)):
+            vector[i] /= length
+    return length
+
+
+@inner
+def _shares(
+    forwards: np.ndarray, loadings: np.ndarray, level: float, z: float, out: np.ndarray
+) -> float:
+    """Set `out` to each term's signed share of its side at z; return the sides' log ratio."""
+    positive, negative = max(-level, 1e-300), max(level, 1e-300)
+    for j in range(len(forwards)):
+        out[j] = forwards[j] * math.exp(min(loadings[j] * (z - 0.5 * loadings[j]), 600.0))
+        positive += max(out[j], 0.0)
+        negative -= min(out[j], 0.0)
+    for j in range(len(forwards)):
+        out[j] /= positive if out[j] > 0.0 else negative
+    return math.log(positive) - math.log(negative)
+
+
+@inner
+def _aim(
+    market: Market,
+    problem: int,
+    level: float,
+    free: bool,
+    direction: np.ndarray,
+    vectors: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> float:
+    """Find the crossing, turning `direction` to the gradient there if it is `free`.
+
+    If the level cannot be reached, settle for the gradient at z = 0.
+    """
+    loadings, shares, gradient = vectors
+    forwards = market.forwards[problem]
+    z, giving_up = 0.0, 40
+    _load_onto_terms(market, problem, direction, loadings)
+    for iteration in range(giving_up + 2):
+        if iteration >= giving_up:
+            z = 0.0
+        gap = _shares(forwards, loadings, level, z, shares)
+        turned = 0.0
+        if free:
+            for i in range(len(gradient)):
+                gradient[i] = 0.0
+            _add_gradient(market, problem, shares, gradient)
+            if _normalise(gradient) < 1e-12:  # The terms' moves cancel: any direction will do.
+                gradient[0] += 1.0
+            turned = 1.0 - dot(gradient, direction)
+            # Averaging with the last direction damps the swing that large loadings cause.
+            add_multiple(direction, 1e6 if iteration == giving_up else 2.0, gradient)
+            _normalise(direction)
+            _load_onto_terms(market, problem, direction, loadings)
+            gap = _shares(forwards, loadings, level, z, shares)
+        slope = dot(shares, loadings)
+        step = min(max(-gap / slope, -8.0), 8.0) if slope else 0.0
+        moved = min(max(z + step, -37.0), 37.0) - z
+        if iteration > giving_up or (abs(moved) < 1e-2 and turned < 1e-5):
+            break
+        z += moved
+    return z
+
+
+@inner
+def _control_means(
+    market: Market,
+    conditioning: Conditioning,
+    problem: int,
+    history: np.ndarray,
+    scratch: tuple[np.ndarray, np.ndarray],
+) -> None:
+    """Fill in the convexity, and the means of the controls.
+
+    For tilts u and v, the covariance of two controls is sum_jl u_j F_j v_l F_l (exp(C_jl) - 1),
+    with C the covariance of the exponents given z. `history` (assets, steps) is scratch too;
+    `scratch` is three padded rows of terms, seen as lanes and flat.
+    """
+    forwards, scales = market.forwards[problem], market.scales[problem]
+    factors, loadings = market.factors[problem], conditioning.loadings[problem]
+    tilts, means = conditioning.tilts[problem], conditioning.means[problem]
+    steps, (varying, assets, _) = len(scales), factors.shape
+    rows, flat = scratch
+    for j in range(flat.shape[1]):
+        for i in range(3):
+            flat[i, j] = tilts[i, j] * forwards[j] if i < 2 and j < len(forwards) else 0.0
+    for i in range(len(means)):
+        means[i] = dot(tilts[i], forwards) if i < LINEAR else 0.0
+    for asset in range(assets):
+        for other in range(asset + 1):
+            total, rate = 0.0, 0.0
+            for step in range(steps):
+                if step < varying:
+                    rate = dot(factors[step, asset], factors[step, other])
+                total += scales[step] * scales[step] * rate
+                history[other, step] = total
+        for step in range(steps):
+            j = asset * steps + step
+            for other in range(asset + 1):
+                for k in range(steps if other < asset else step + 1):
+                    shared = history[other, min(k, step)]
+                    flat[2, other * steps + k] = shared - loadings[j] * loadings[other * steps + k]
+            conditioning.convexity[problem, j] = 0.5 * flat[2, j]
+            # Entries past j are zero, so this sums one triangle; the diagonal is halved below.
+            first, second = splat(0.0), splat(0.0)
+            for block in range(j // WIDTH + 1):
+                excess = exp(load(rows[2], block)) - 1.0
+                first = fma(excess, load(rows[0], block), first)
+                second = fma(excess, load(rows[1], block), second)
+            u, v, own = flat[0, j], flat[1, j], 0.5 * math.expm1(flat[2, j])
+            with_u, with_v = lane_sum(first) - own * u, lane_sum(second) - own * v
+            means[LINEAR] += 2.0 * u * with_u
+            means[LINEAR + 1] += u * with_v + v * with_u
+            means[LINEAR + 2] += 2.0 * v * with_v
+
+
+@inner
+def _choose_tilts(forwards: np.ndarray, loadings: np.ndarray, z: float, tilts: np.ndarray) -> None:
+    """Fill `tilts` (LINEAR, terms), each scaled so that sum_j |tilt_j F_j| is 1."""
+    size, centre = 1e-300, 0.0
+    for j in range(len(forwards)):
+        tilts[0, j] = math.exp(min(loadings[j] * (z - 0.5 * loadings[j]), 600.0))
+        size += abs(tilts[0, j] * forwards[j])
+        centre += abs(tilts[0, j] * forwards[j]) * loadings[j]
+    for j in range(len(forwards)):
+        offset = loadings[j] - centre / size
+        tilts[1, j] = tilts[0, j] * offset
+        tilts[2, j] = math.erfc(math.copysign(0.5**0.5, z) * (z - loadings[j]))
+        tilts[3, j] = tilts[1, j] * offset
+        tilts[4, j] = 1.0
+    for tilt in tilts:
+        size = 1e-300
+        for j in range(len(forwards)):
+            size += abs(tilt[j] * forwards[j])
+        for j in range(len(forwards)):
+            tilt[j] = tilt[j] / size if forwards[j] else 0.0
+
+
+@inner
+def _lay_bridge(
+    market: Market, frame: Frame, problem: int, direction: np.ndarray, elapsed: np.ndarray
+) -> None:
+    """Set the bridge's turns, and the mirror that takes its first coordinate to `direction`."""
+    scales, factors = market.scales[problem], market.factors[problem]
+    elapsed[0] = 0.0
+    for i in range(len(direction)):
+        step = i % len(scales)
+        # A factor that varies carries its own scale, which its first asset stands in for.
+        rate = dot(factors[step, 0], factors[step, 0]) if len(factors) > 1 else 1.0
+        elapsed[i + 1] = elapsed[i] + scales[step] * scales[step] * rate
+    mirror, turns = frame.mirror[problem], frame.turns[problem]
+    bridge_turns(elapsed, frame.splits, turns)
+    for i in range(len(direction)):
+        mirror[i] = direction[i]
+    for i in range(len(turns) - 1, -1, -1):
+        left, right = frame.splits[i, 0], frame.splits[i, 1]
+        a, b, cosine, sine = mirror[left], mirror[right], turns[i, 0], turns[i, 1]
+        mirror[left], mirror[right] = cosine * a + sine * b, sine * a - cosine * b
+    mirror[0] += math.copysign(1.0, mirror[0])
+    _normalise(mirror)
+
+
+@serial
+def design_alone(
+    cursor: np.ndarray,
+    market: Market,
+    levels: np.ndarray,
+    frame: Frame,
+    conditioning: Conditioning,
+    summary: np.ndarray,
+) -> None:
+    """Fill in `conditioning` and `summary`, aiming at `levels` (problems,); one problem to a task.
+
+    A frame with a mirror, and a head that is zero, is filled in too. A frame without one is a given
+    rotation, and is kept; `conditioning.loadings` then holds its direction on entry.
+    """
+    terms, increments = market.forwards.shape[1], len(frame.slots)
+    free = frame.mirror.shape[1] > 0
+    leading = summary.shape[1] - CURVATURES
+    direction, gradient = np.empty(increments), np.empty(increments)
+    elapsed, shares = np.empty(increments + 1), np.empty(terms)
+    history = np.empty((market.factors.shape[2], market.scales.shape[1]))
+    rows = np.empty((3, terms // WIDTH + 1, WIDTH))
+    flat = rows.reshape(3, -1)
+    y, x = np.empty((increments, WIDTH)), np.empty((increments, WIDTH))
+    spare, residuals = np.empty((increments, WIDTH)), np.empty((terms, WIDTH))
+    curvature, axes = np.empty((leading, leading)), np.empty((leading, leading))
+    while True:
+        problem = next_task(cursor)
+        if problem >= len(levels):
+            break
+        loadings, head = conditioning.loadings[problem], frame.head[problem]
+        for i in range(increments):
+            direction[i] = 0.0 if free else loadings[i]
+        z = _aim(market, problem, levels[problem], free, direction, (loadings, shares, gradient))
+        _choose_tilts(market.forwards[problem], loadings, z, conditioning.tilts[problem])
+        _control_means(market, conditioning, problem, history, (rows, flat))
+        largest, left_over = 0.0, 0.0
+        for j in range(terms):
+            if market.forwards[problem, j]:
+                largest = max(largest, abs(loadings[j]))
+                left_over = max(left_over, 2.0 * conditioning.convexity[problem, j])
+        summary[problem, CROSSING] = z
+        summary[problem, LARGEST_LOADING], summary[problem, LEFT_OVER] = largest, left_over
+        if free:
+            _lay_bridge(market, frame, problem, direction, elapsed)
+            for i in range(leading):
+                head[i + 1, i] = 1.0
+        # Lane i carries a unit of leading variable i through to the exponents.
+        for i in range(increments):
+            for lane in range(WIDTH):
+                y[i, lane] = 1.0 if i == lane else 0.0
+        orient(frame, problem, y, spare, x)
+        exponents(market, problem, x, residuals)
+        slope = max(abs(dot(shares, loadings)), 1e-3 * largest, 1e-100)
+        for i in range(leading):
+            total = splat(0.0)
+            for j in range(terms):
+                total = fma(load(residuals, j), shares[j] * residuals[j, i], total)
+            store(spare, 0, total * (0.5 / slope))
+            for k in range(leading):
+                curvature[i, k] = spare[0, k]
+            summary[problem, CURVATURES + i] = spare[0, i]
+        if free and leading:
+            eigen(curvature, summary[problem, CURVATURES:], axes)
+            for i in range(leading):
+                for k in range(leading):
+                    head[i + 1, k] = axes[k, i]
+
+
+@parallel
+def design(
+    threads: int,
+    cursor: np.ndarray,
+    market: Market,
+    levels: np.ndarray,
+    frame: Frame,
+    conditioning: Conditioning,
+    summary: np.ndarray,
+) -> int:
+    """Run `design_alone` on every thread."""
+    worker, data = bind(design_alone, (cursor, market, levels, frame, conditioning, summary))
+    failures = 0
+    for _ in prange(threads):
+        failures += call(worker, data)
+    return failures

@@ -1,0 +1,122 @@
+"""Paths whose logarithms are Gaussian: Black-Scholes assets, and lognormal sums.
+
+Term `j = asset * steps + step` is `forward_j exp(X_j - var(X_j) / 2)`, where each asset's X adds
+`scale[step] * factor[step] @ increments[:, step]` at each step. Increment `f * steps + step`
+belongs to factor f.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastcas.kernels.conditional import (
+    FACTOR_GROUPS,
+    FIRST_GROUP,
+    RESIDUAL,
+    Levels,
+    Sensitivities,
+    payoffs,
+    sensitivities,
+)
+from fastcas.kernels.frame import product
+from fastcas.kernels.jit import inner
+from fastcas.kernels.lanes import fma, load, splat, store
+from fastcas.kernels.special import exp
+from fastcas.kernels.sweep import Work, evaluates
+from fastcas.kernels.terms import Series, Terms, prepare, sort_sides
+
+# The controls are LINEAR tilted sums of the terms, and the PRODUCTS of pairs of the first two.
+LINEAR, PRODUCTS = 5, 3
+
+
+class Market(NamedTuple):
+    """The law of the terms, for each problem of a batch."""
+
+    forwards: np.ndarray  # (problems, terms): each term's mean, signed
+    scales: np.ndarray  # (problems, steps)
+    factors: np.ndarray  # (problems, steps or 1, assets, factors)
+
+
+class Conditioning(NamedTuple):
+    """What follows from the choice of the pre-integrated variable z."""
+
+    loadings: np.ndarray  # (problems, terms): cov(X_j, z)
+    convexity: np.ndarray  # (problems, terms): var(X_j | z) / 2
+    tilts: np.ndarray  # (problems, LINEAR or 0, terms): weights on the conditional forwards
+    means: np.ndarray  # (problems, LINEAR + PRODUCTS): what centres each control
+
+
+class GaussianPayoffs(NamedTuple):
+    """Columns: a payoff for each level, then the controls."""
+
+    market: Market
+    conditioning: Conditioning
+    levels: Levels
+
+
+class GaussianSensitivities(NamedTuple):
+    """Columns: the wanted outputs for each level, then the controls."""
+
+    market: Market
+    conditioning: Conditioning
+    levels: Levels
+    wanted: Sensitivities
+
+
+@inner
+def exponents(market: Market, problem: int, x: np.ndarray, out: np.ndarray) -> None:
+    """Write each term's X, for increments `x`, to `out` (terms, WIDTH)."""
+    scales, factors = market.scales[problem], market.factors[problem]
+    steps, (varying, assets, count) = len(scales), factors.shape
+    for asset in range(assets):
+        exponent = splat(0.0)
+        for step in range(steps):
+            which, move = min(step, varying - 1), splat(0.0)
+            for f in range(count):
+                move = fma(load(x, f * steps + step), factors[which, asset, f], move)
+            exponent = fma(move, scales[step], exponent)
+            store(out, asset * steps + step, exponent)
+
+
+@inner
+def _condition(model: Any, problem: int, fresh: bool, terms: Terms, controls: np.ndarray) -> Series:
+    """Turn the exponents in `terms.forwards` into conditional forwards; write the controls."""
+    forwards, conditioning = model.market.forwards[problem], model.conditioning
+    if fresh:
+        sort_sides(forwards, terms.members)
+        for j in range(len(forwards)):
+            store(terms.loadings, j, conditioning.loadings[problem, j])
+    for j in range(len(forwards)):
+        growth = exp(load(terms.forwards, j) - conditioning.convexity[problem, j])
+        store(terms.forwards, j, forwards[j] * growth)
+    if conditioning.tilts.shape[1]:
+        means = conditioning.means[problem]
+        product(conditioning.tilts[problem], terms.forwards, controls)
+        for i in range(LINEAR):
+            store(controls, i, load(controls, i) - means[i])
+        for i in range(PRODUCTS):
+            pair = load(controls, i // 2) * load(controls, (i + 1) // 2)
+            store(controls, LINEAR + i, pair - means[LINEAR + i])
+    return prepare(terms, model.levels.smooth)
+
+
+@evaluates(GaussianPayoffs)
+def _payoffs(model: Any, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
+    exponents(model.market, problem, x, work.terms.forwards)
+    series = _condition(model, problem, fresh, work.terms, out[model.levels.values.shape[1] :])
+    payoffs(work.terms, series, model.levels, problem, work.found, out)
+
+
+@evaluates(GaussianSensitivities)
+def _sensitivities(model: Any, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
+    terms, table = work.terms, work.scratch
+    exponents(model.market, problem, x, terms.forwards)
+    steps = model.market.scales.shape[1]
+    first = FIRST_GROUP + RESIDUAL * ((len(table) - FIRST_GROUP) // FACTOR_GROUPS)
+    for asset in range(model.wanted.today.shape[1]):
+        for step in range(steps):
+            row = first + asset * (steps + 1) + step + 1
+            store(table, row, load(terms.forwards, asset * steps + step))
+    outputs = model.levels.values.shape[1] * model.wanted.outputs
+    series = _condition(model, problem, fresh, terms, out[outputs:])
+    sensitivities(terms, series, model.levels, model.wanted, problem, work.found, table, out)

@@ -1,0 +1,87 @@
+"""The one set of JIT flags, and the on-disk cache that goes with them.
+
+No flag loosens IEEE arithmetic: fused multiply-adds are written out in the source, so a kernel
+gives the same bits however LLVM inlines it.
+"""
+
+import functools
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_FLAGS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+INNER_FLAGS = {"no_cpython_wrapper": True, "_nrt": False, **_FLAGS}
+
+
+@functools.cache
+def _fingerprint() -> str:
+    """Hash every source file that can hold compiled code, and the bounds-check switch."""
+    digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
+    package = Path(__file__).parent.parent
+    for source in sorted([*package.glob("kernels/*.py"), *package.glob("pricing/stochastic.py")]):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+def cached(decorator: Callable[..., Any], function: Any, **flags: Any) -> Any:
+    """Compile `function` with a disk cache, or without one where nothing is writable.
+
+    Numba checks a cache entry against the function's own file only, and would miss an edit to a
+    callee. It names the entry after `__qualname__`, so a fingerprint there retires every entry
+    when any kernel changes.
+    """
+    function.__qualname__ += f"_{_fingerprint()}"
+    try:
+        return decorator(cache=True, **flags)(function)
+    except RuntimeError as error:
+        if "cannot cache" not in str(error):
+            raise
+        return decorator(**flags)(function)
+
+
+def parallel(function: Callable[..., Any]) -> Any:
+    """Compile a driver: `@njit(parallel=True)`."""
+    return cached(numba.njit, function, parallel=True, **_FLAGS)
+
+
+def serial(function: Callable[..., Any]) -> Any:
+    """Compile a serial kernel that Python may call, and that may allocate."""
+    return cached(numba.njit, function, **_FLAGS)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a helper that only other kernels call, and that allocates nothing.
+
+    Reference counting is off: threads would otherwise contend for the counts of shared arrays.
+    """
+    return numba.njit(**INNER_FLAGS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper as `inner` does, and always inline it, so its lanes stay in registers."""
+    return numba.njit(forceinline=True, **INNER_FLAGS)(function)
+
+
+class _Notice(numba.core.event.Listener):
+    """Tell a person at a terminal, once, why the first call is slow."""
+
+    shown = False
+
+    def on_start(self, event: Any) -> None:
+        ours = event.data["dispatcher"].py_func.__module__.startswith("fastcas.")
+        if ours and not self.shown and sys.stderr is not None and sys.stderr.isatty():
+            self.shown = True
+            print(
+                "fastcas: compiling kernels for this machine; `fastcas warmup` does it ahead.",
+                file=sys.stderr,
+            )
+
+    def on_end(self, event: Any) -> None:
+        """Say nothing more."""
+
+
+numba.core.event.register("numba:compile", _Notice())

@@ -1,0 +1,72 @@
+"""Standard normal points, a block of lanes at a time: from a digital net, or handed in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcas.kernels.jit import inner
+from fastcas.kernels.lanes import WIDTH, load, splat, store, where, xor_bits
+from fastcas.kernels.special import ndtri
+
+_LANE_BITS = WIDTH.bit_length() - 1
+# Row b says which lanes' indices have bit b set.
+_LANE_HAS_BIT = np.array([[i >> b & 1 for i in range(WIDTH)] for b in range(_LANE_BITS)], float)
+# Takes 1 + digits to the middle of its cell of width 2^-52, which is never 0 or 1.
+_ALMOST_ONE = 1 - 2.0**-53
+
+
+class Points(NamedTuple):
+    """A digital net in base 2 or, when `nodes` is not empty, given points.
+
+    Digits are kept in the 52 mantissa bits of a double, whose exponent bits are zero.
+    """
+
+    columns: np.ndarray  # (>= dim, scramblings, bits): scrambled generating matrices
+    picks: np.ndarray  # (replicates, dim): the scrambling that each coordinate uses
+    shifts: np.ndarray  # (replicates, dim): digital shifts
+    nodes: np.ndarray  # (replicates, blocks, dim + 1, WIDTH): normals, then a row of weights
+
+
+@inner
+def _seek(points: Points, replicate: int, block: int, digits: np.ndarray) -> None:
+    """Set `digits` (dim, WIDTH) to 1 plus the points of `block`, in the net's natural order."""
+    for i in range(len(digits)):
+        pick = points.picks[replicate, i]
+        value = xor_bits(splat(1.0), points.shifts[replicate, i])
+        for bit in range(_LANE_BITS):
+            has_bit = load(_LANE_HAS_BIT, bit) > 0.0
+            value = xor_bits(value, where(has_bit, points.columns[i, pick, bit], 0.0))
+        bit = 0
+        while block >> bit:
+            if block >> bit & 1:
+                value = xor_bits(value, points.columns[i, pick, _LANE_BITS + bit])
+            bit += 1
+        store(digits, i, value)
+
+
+@inner
+def draw(
+    points: Points, replicate: int, first: int, step: int, digits: np.ndarray, normals: np.ndarray
+) -> None:
+    """Fill `normals` (dim + 1, WIDTH) with the `step`-th block after `first`, weights last.
+
+    A net's blocks are visited in Gray-code order, one exclusive or apart, so calls must come with
+    `step` = 0, 1, ... up to a power of two that divides `first`.
+    """
+    dim = len(digits)
+    if points.nodes.size:
+        for i in range(dim + 1):
+            store(normals, i, load(points.nodes[replicate, first + step], i))
+        return
+    if step == 0:
+        _seek(points, replicate, first, digits)
+    else:
+        bit = 0
+        while not step >> bit & 1:
+            bit += 1
+        for i in range(dim):
+            column = points.columns[i, points.picks[replicate, i], _LANE_BITS + bit]
+            store(digits, i, xor_bits(load(digits, i), column))
+    for i in range(dim):
+        store(normals, i, ndtri(load(digits, i) - _ALMOST_ONE))
+    store(normals, dim, 1.0)

@@ -1,0 +1,154 @@
+"""The parallel kernel that every estimate runs on.
+
+For each block of paths, while it is in cache: points, weights, rotation, the model's paths, root
+and closed form, controls, sums. The kernel is compiled once for each type of `model`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import prange
+from numba.extending import overload
+
+from fastcas.kernels.crossing import FOUND_ROWS
+from fastcas.kernels.frame import Frame, hermite_controls, orient, reweight
+from fastcas.kernels.jit import INNER_FLAGS, parallel, serial
+from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
+from fastcas.kernels.points import Points, draw
+from fastcas.kernels.terms import SIDE_ROWS, Terms
+from fastcas.kernels.threads import bind, call, next_task
+
+
+class Job(NamedTuple):
+    """Which points to run. A task is one chunk of one replicate of one problem."""
+
+    problems: np.ndarray  # which problems of the batch
+    first_block: int
+    chunks: int
+    blocks: int  # in a chunk
+    per_path: bool  # keep each path's values, not a chunk's sums
+    bump: float  # if not 0, slice i + 1 of the output is slice 0 with variable i moved by this
+    dim: int
+    terms: int  # rows that the model needs in `Work.terms`
+    scratch: int  # rows that the model needs in `Work.scratch`
+    hermite_rows: int
+
+
+class Work(NamedTuple):
+    """A thread's scratch space for a model."""
+
+    terms: Terms
+    found: np.ndarray
+    scratch: np.ndarray
+
+
+_EVALUATORS: dict[type, Callable[..., None]] = {}
+
+
+def evaluates(model_type: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Register the function that turns a block's increments into a model's columns."""
+    return lambda function: _EVALUATORS.setdefault(model_type, function)
+
+
+def evaluate(model: Any, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
+    """Write the model's columns for increments `x` to the leading rows of `out`.
+
+    `fresh` is false when `work` is as the last call for this problem left it.
+    """
+    raise TypeError("evaluate runs only inside a kernel")
+
+
+@overload(evaluate, jit_options=INNER_FLAGS, strict=False)
+def _choose_evaluator(model: Any, problem: Any, fresh: Any, x: Any, work: Any, out: Any) -> Any:
+    return _EVALUATORS[model.instance_class]
+
+
+@serial
+def sweep_alone(
+    cursor: np.ndarray, job: Job, points: Points, frame: Frame, model: Any, out: np.ndarray
+) -> None:
+    """Fill `out` (problems, replicates, columns, chunks or paths) with weighted values.
+
+    The columns are the model's, then the Hermite controls, then the weight alone.
+    """
+    _, replicates, columns, _ = out.shape
+    increments, widened = len(frame.slots), frame.widths.shape[1]
+    digits, y = np.empty((job.dim, WIDTH)), np.empty((job.dim + 1, WIDTH))
+    x, normals = np.empty((increments, WIDTH)), np.empty((widened, WIDTH))
+    spare, table = np.empty((frame.head.shape[1], WIDTH)), np.empty((job.hermite_rows, WIDTH))
+    values, sums = np.empty((columns, WIDTH)), np.empty((columns, WIDTH))
+    terms = Terms(
+        np.empty((job.terms, WIDTH)),
+        np.empty((job.terms, WIDTH)),
+        np.empty((2, job.terms + 1), np.int64),
+        np.empty((2, SIDE_ROWS, WIDTH)),
+    )
+    work = Work(terms, np.empty((FOUND_ROWS, WIDTH)), np.empty((job.scratch, WIDTH)))
+    controls = values[columns - 1 - len(frame.monomials) :]
+    store(values, columns - 1, 1.0)
+    previous = -1
+    while True:
+        task = next_task(cursor)
+        if task >= len(job.problems) * replicates * job.chunks:
+            break
+        chunk, replicate = task % job.chunks, task // job.chunks % replicates
+        row = task // job.chunks // replicates
+        problem = job.problems[row]
+        drawn = 0 if job.bump else replicate
+        for column in range(columns):
+            store(sums, column, 0.0)
+        for step in range(job.blocks):
+            draw(points, drawn, job.first_block + chunk * job.blocks, step, digits, y)
+            if job.bump and replicate:
+                store(y, replicate - 1, load(y, replicate - 1) + job.bump)
+            for i in range(widened):
+                store(normals, i, load(y, i))
+            for component in range(frame.drifts.shape[1]):
+                weight = splat(1.0)
+                if widened:
+                    drifts, widths = frame.drifts[problem], frame.widths[problem]
+                    weight = reweight(drifts, widths, component, normals, y)
+                weight *= load(y, job.dim)
+                orient(frame, problem, y, spare, x)
+                evaluate(model, problem, problem != previous, x, work, values)
+                previous = problem
+                hermite_controls(frame.monomials, y, table, controls)
+                for column in range(columns):
+                    store(sums, column, fma(load(values, column), weight, load(sums, column)))
+        for column in range(columns):
+            if job.per_path:
+                for lane in range(WIDTH):
+                    out[row, replicate, column, chunk * WIDTH + lane] = sums[column, lane]
+            else:
+                out[row, replicate, column, chunk] = lane_sum(load(sums, column))
+
+
+@parallel
+def sweep(
+    threads: int,
+    cursor: np.ndarray,
+    job: Job,
+    points: Points,
+    frame: Frame,
+    model: Any,
+    out: np.ndarray,
+) -> int:
+    """Run `sweep_alone` on every thread."""
+    worker, data = bind(sweep_alone, (cursor, job, points, frame, model, out))
+    failures = 0
+    for _ in prange(threads):
+        failures += call(worker, data)
+    return failures
+
+
+class Identity(NamedTuple):
+    """The model whose columns are its increments: how Python code gets rotated normals."""
+
+    dim: int
+
+
+@evaluates(Identity)
+def _identity(model: Identity, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
+    for i in range(model.dim):
+        store(out, i, load(x, i))

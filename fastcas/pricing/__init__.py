@@ -1,0 +1,1 @@
+"""Options and models, their validation, and their reduction to an integrand."""

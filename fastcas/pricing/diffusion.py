@@ -1,0 +1,171 @@
+"""Price under stochastic volatility."""
+
+import dataclasses
+
+import numpy as np
+
+from fastcas.kernels.conditional import DIGITAL, VANILLA
+from fastcas.kernels.diffusion import CELL_ROWS, Diffusion
+from fastcas.kernels.frame import Frame
+from fastcas.pricing.request import Request
+from fastcas.pricing.scenarios import MAX_STEPS, Reduction
+from fastcas.pricing.stochastic import StochasticVolatility
+from fastcas.qmc import frames, learning, loop, methods
+from fastcas.qmc import rotation as rotations
+from fastcas.qmc.constraints import Support
+from fastcas.qmc.exponentials import first_column, one_sided
+from fastcas.qmc.integrand import Integrand, KernelIntegrand
+from fastcas.qmc.loop import Outcome
+from fastcas.qmc.rotation import Rotation
+from fastcas.qmc.sweeps import Sweep
+
+
+def _sweep(frame: Frame, model: Diffusion) -> Sweep:
+    (scenarios, strikes), intervals = model.levels.values.shape, len(model.ends)
+    cost = scenarios * (150 * model.durations.shape[1] + 80 * intervals + 600 * strikes)
+    return Sweep(frame, model, scenarios * (strikes + 1), cost, intervals, CELL_ROWS)
+
+
+def _first_scenario(model: Diffusion, **changes: object) -> Diffusion:
+    """The model cut down to one scenario, for a pilot."""
+    levels = model.levels
+    levels = levels._replace(values=levels.values[:1], below=levels.below[:1], **changes)  # type: ignore[arg-type]
+    return model._replace(levels=levels)
+
+
+def _fit(reduction: Reduction, constrained: bool, samples: int) -> Rotation:
+    """The paper's rotation, from the gradients of the unsmoothed vanilla payoff."""
+    steps, seed = len(reduction.times), reduction.request.settings.seed
+    model = _first_scenario(reduction.diffusion(np.zeros(steps)), payout=VANILLA, smooth=False)
+    sweep, strikes = _sweep(frames.dense(2 * steps), model), model.levels.values.shape[1]
+    moments = rotations.sweep_moments(sweep, slice(strikes), samples, seed)
+    if not moments.any():  # No pilot path was exercised: the average's own gradient stands in.
+        moments = rotations.sweep_moments(sweep, slice(strikes, strikes + 1), samples, seed)
+    return rotations.from_moments(moments, Support(tuple(range(steps))) if constrained else None)
+
+
+def _check_direction(direction: np.ndarray) -> None:
+    spot, variance = np.split(direction, 2)
+    if np.abs(variance).max() > 1e-10:
+        raise ValueError(
+            "rotation breaks the support constraint: its direction must be zero on the variance's "
+            f"variables (the second half), got entries up to {np.abs(variance).max():.3g}"
+        )
+    walked = np.cumsum(spot)
+    if walked.min() < -1e-6 and walked.max() > 1e-6:
+        raise ValueError("rotation breaks the sign constraint: its loadings have both signs")
+
+
+def _dense_sweep(reduction: Reduction) -> Sweep:
+    """The sweep of one of the paper's methods, or of a given rotation."""
+    request, steps, smooth = reduction.request, len(reduction.times), reduction.smooth
+    matrix = None
+    if request.rotation is not None:
+        rotations.check_rotation(request.rotation, 2 * steps, request.settings.method)
+        matrix = request.rotation.matrix
+        if smooth:
+            _check_direction(request.rotation.direction)
+    else:
+
+        def principal() -> np.ndarray:
+            rotations.check_dense(2 * steps)
+            deviations = np.sqrt(np.diff(reduction.times, prepend=0.0))
+            return np.kron(np.eye(2), frames.brownian_axes(deviations))
+
+        matrix = methods.paper_matrix(
+            _method(reduction), None, lambda cas: _fit(reduction, cas, rotations.PILOT), principal
+        )
+    direction = first_column(matrix, 2 * steps)[:steps] * smooth
+    return _sweep(frames.dense(2 * steps, matrix, int(smooth)), reduction.diffusion(direction))
+
+
+def _method(reduction: Reduction) -> str:
+    """What runs: with a correlation of +-1 the spot has no noise of its own to pre-integrate."""
+    method = reduction.request.settings.method
+    method = "preint-auto" if method == "auto" else method
+    return method if reduction.smooth else method.replace("preint", "rqmc").replace("cas", "as")
+
+
+def _learned_sweep(reduction: Reduction) -> Sweep:
+    """The sweep of `method="auto"`: a bridge, with its leading variables set by a pilot."""
+    model = reduction.diffusion(None if reduction.smooth else np.zeros(len(reduction.ends)))
+    ends = reduction.times[reduction.ends - 1]
+    frame = frames.bridge([np.diff(times, prepend=0.0) for times in (ends, reduction.times)])
+    # A digital that is not smoothed has no gradient to learn from.
+    pilot = _first_scenario(model) if reduction.smooth else _first_scenario(model, payout=VANILLA)
+    frame = learning.learn(
+        frame,
+        lambda trial: _sweep(trial, pilot),
+        model.levels.values.shape[1],
+        reduction.request.settings,
+    )
+    return _sweep(frame, model)
+
+
+def _mixed(reduction: Reduction, payoffs: np.ndarray) -> np.ndarray:
+    """Turn `payoffs` (scenarios, strikes, n) into outputs, then any grid errors: (outputs, n)."""
+    mixed = np.einsum("os,skn->okn", reduction.mix, payoffs)
+    by_name = mixed.reshape(-1, len(reduction.request.names), *mixed.shape[1:])
+    return by_name.swapaxes(1, 2).reshape(-1, mixed.shape[-1])
+
+
+def _integrand(reduction: Reduction) -> Integrand:
+    request = reduction.request
+    sweep = _dense_sweep(reduction) if reduction.by_step else _learned_sweep(reduction)
+    model, controlled = sweep.model, request.settings.method == "auto"
+    scenarios, strikes = model.levels.values.shape
+    # The conditional forward is a control, mixed as the payoffs are. Its mean is the model's.
+    means = model.forwards.sum(axis=1)[:, None]
+    sizes = np.abs(reduction.mix).sum(axis=1, keepdims=True) * (np.abs(model.forwards).sum() or 1.0)
+
+    def combine(columns: np.ndarray) -> np.ndarray:
+        payoffs, forwards, rest = np.split(columns[0], np.cumsum([scenarios * strikes, scenarios]))
+        parts = [_mixed(reduction, payoffs.reshape(scenarios, strikes, -1))]
+        if controlled:
+            parts.append(np.einsum("os,sn->on", reduction.mix, forwards - means * rest[-1]) / sizes)
+        return np.concatenate([*parts, rest])[None]
+
+    def finer() -> Integrand | None:
+        most = MAX_STEPS if controlled else rotations.MAX_DENSE // 2
+        if request.rotation is not None or 2 * len(reduction.times) > most:
+            return None
+        return _integrand(dataclasses.replace(reduction, refinement=2 * reduction.refinement))
+
+    return KernelIntegrand(
+        sweep,
+        request.settings,
+        _method(reduction),
+        strikes * len(request.names),
+        noise=(1e-12,) * len(reduction.mix) * controlled,
+        combine=combine,
+        finer=finer,
+    )
+
+
+def solve(request: Request, model: StochasticVolatility) -> Outcome:
+    """Estimate a request."""
+    by_step = request.settings.method != "auto" or request.rotation is not None
+    reduction = Reduction(request, model, by_step)
+    reduced = reduction.diffusion(None)
+    levels, outputs = reduced.levels, len(request.ladder.strikes) * len(request.names)
+    certain = one_sided(reduced.forwards, levels.values).all(axis=0, keepdims=True)
+
+    def known() -> np.ndarray:
+        excess = reduced.forwards.sum(axis=1, keepdims=True) - levels.values
+        paid = (excess >= 0) - levels.below
+        payoffs = np.abs(paid) if levels.payout == DIGITAL else paid * excess
+        mixed = _mixed(reduction, (levels.scales[:, None] * payoffs)[..., None]).T
+        return mixed[:, :outputs] + 0.0
+
+    return methods.unless_certain(
+        certain.repeat(len(request.names), axis=1) & (not reduction.continuous),
+        known,
+        lambda judged: loop.run(_integrand(reduction), request.settings, judged),
+        request.settings,
+        request.judged(1, outputs),
+    )
+
+
+def fit(request: Request, model: StochasticVolatility, samples: int) -> Rotation:
+    """The paper's constrained rotation, for the grid that `solve` starts on."""
+    return _fit(Reduction(request, model, by_step=True), True, samples)

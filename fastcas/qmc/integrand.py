@@ -1,0 +1,135 @@
+"""What the estimator loop integrates."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from fastcas.kernels.algebra import regress
+from fastcas.kernels.lanes import WIDTH
+from fastcas.qmc import sampling
+from fastcas.qmc.settings import Settings
+from fastcas.qmc.sweeps import Sweep
+
+_MOST_PILOT = 8192
+_PILOT_DOUBLES = 2**22
+
+
+class Integrand(Protocol):
+    """A batch of problems, each with the same number of outputs."""
+
+    method: str
+    problems: int
+    outputs: int
+    first_n: int  # where a run to a tolerance starts
+
+    def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """Raw sums over each half of points [start, stop): (rows, replicates, columns, 2)."""
+
+    def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
+        """Turn raw `means` (rows, any, columns) into outputs (rows, any, outputs).
+
+        With a time grid, as many columns again follow, whose means are the outputs' grid errors.
+        """
+
+    def finer(self) -> "Integrand | None":
+        """The same problem on a finer time grid, if there is one."""
+
+
+class KernelIntegrand:
+    """A sweep as an integrand, less its controls.
+
+    `combine` maps the model's columns (rows, columns, n) to values followed by controls. Its
+    controls, the frame's Hermite polynomials and the weight less 1 all have mean zero. Their slopes
+    come from a pilot on a separate stream, so subtracting them adds no bias. The pilot grows with
+    n, at no loss, because the slopes are applied to sums.
+
+    `noise` gives, for each of the model's controls, the size below which it is only rounding.
+    """
+
+    def __init__(
+        self,
+        sweep: Sweep,
+        settings: Settings,
+        method: str,
+        outputs: int,
+        *,
+        noise: tuple[float, ...] = (),
+        combine: Callable[[np.ndarray], np.ndarray] | None = None,
+        first_n: int = 256,
+        finer: Callable[[], Integrand | None] = lambda: None,
+    ) -> None:
+        self.sweep, self.settings, self.method, self.outputs = sweep, settings, method, outputs
+        self.problems, self.first_n, self.finer = len(sweep.frame.head), first_n, finer
+        self._combine = combine
+        self._source = sampling.source(sweep.dim, settings)
+        controlled = noise or len(sweep.frame.monomials) or sweep.frame.widths.size
+        spare = (1e-12,) * (sweep.columns - sweep.model_columns)
+        self._noise = np.array([*noise, *spare] if controlled else [])
+        self._slopes, self._pilot = np.empty(0), 0
+
+    def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        return self.sweep.sums(self._source, rows, self.settings.replicates, start, stop)
+
+    def _centred(self, columns: np.ndarray) -> np.ndarray:
+        """Values, then controls of mean zero, along the middle axis."""
+        columns = self._combine(columns) if self._combine else columns
+        columns[:, -1] -= 1.0
+        return columns
+
+    def _fit(self, rows: np.ndarray, count: int, values: int) -> None:
+        controls = len(self._noise)
+        points = sampling.sobol(self.sweep.dim, 1, self.settings.seed, sampling.CONTROLS)
+        self._slopes, self._pilot = np.empty((self.problems, controls, values)), count
+        stride = max(_PILOT_DOUBLES // (count * self.sweep.columns), 1)
+        for i in range(0, len(rows), stride):
+            some = rows[i : i + stride]
+            samples = self._centred(self.sweep.paths(points, count, some))
+            slopes = np.empty((len(some), controls, values))
+            regress(
+                np.ascontiguousarray(samples).reshape(len(some), -1, WIDTH), self._noise, slopes
+            )
+            self._slopes[some] = slopes
+
+    def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
+        columns = self._centred(means.swapaxes(1, 2)).swapaxes(1, 2)
+        controls = len(self._noise)
+        if not controls:
+            return columns[..., :-1]
+        values = columns.shape[-1] - controls
+        # A quarter to a sixteenth of the work, and always several points for each slope.
+        count = 128
+        while count < 4 * controls or (
+            count < _MOST_PILOT and 16 * count <= n * self.settings.replicates
+        ):
+            count *= 4
+        if count != self._pilot:
+            self._fit(rows, count, values)
+        correction = np.einsum("prc,pcv->prv", columns[..., values:], self._slopes[rows])
+        return columns[..., :values] - correction
+
+
+class Extrapolation:
+    """Romberg's rule over one problem on grids of steps h, 2h and 4h, for an error even in h.
+
+    The grid error that it reports is that of the two-grid rule, which the result improves on.
+    """
+
+    VALUE = np.array([64, -20, 1]) / 45
+    _GAP = VALUE - np.array([4, -1, 0]) / 3
+
+    def __init__(self, grids: Sequence[Integrand], finer: Callable[[], Integrand | None]) -> None:
+        self._grids, self.finer, finest = grids, finer, grids[0]
+        self.method, self.problems = finest.method, finest.problems
+        self.outputs, self.first_n = finest.outputs, finest.first_n
+        self._cuts = np.empty(0, int)
+
+    def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        parts = [grid.sums(rows, start, stop) for grid in self._grids]
+        self._cuts = np.cumsum([part.shape[2] for part in parts[:-1]])
+        return np.concatenate(parts, axis=2)
+
+    def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
+        parts = zip(self._grids, np.split(means, self._cuts, axis=2), strict=True)
+        values = np.stack([grid.finish(rows, part, n) for grid, part in parts], axis=-1)
+        return np.concatenate([(values * rule).sum(axis=-1) for rule in (self.VALUE, self._GAP)], 2)

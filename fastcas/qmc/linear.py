@@ -1,0 +1,74 @@
+"""Matrix factors that do not depend on the number of BLAS threads."""
+
+import numpy as np
+
+from fastcas.kernels import algebra
+
+# An eigenvalue this small, relative to the diagonal, is zero but for rounding.
+_ROUNDING, _INDEFINITE = 1e-13, 1e-8
+
+
+def eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues of a symmetric matrix, largest first, and its eigenvectors as columns."""
+    scale = np.abs(matrix).max(initial=0.0) or 1.0
+    values, vectors = np.empty(len(matrix)), np.empty(matrix.shape)
+    if len(matrix):
+        algebra.eigen(np.array(matrix / scale, order="C"), values, vectors)
+    order = np.argsort(-values, kind="stable")
+    return scale * values[order], vectors[order].T
+
+
+def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right, without BLAS."""
+    return np.einsum("ij,j...->i...", left, np.ascontiguousarray(right))
+
+
+def principal_factor(name: str, covariance: np.ndarray) -> np.ndarray:
+    """F with F F^T = `covariance`, by principal components, and as few columns as its rank."""
+    values, vectors = eigen(covariance)
+    scale = covariance.diagonal().max()
+    if values[-1] < -_INDEFINITE * scale or scale < 0:
+        raise ValueError(
+            f"{name} must be positive semidefinite, got a least eigenvalue of {values[-1]:.3g}"
+        )
+    rank = max(int((values > _ROUNDING * scale).sum()), 1)
+    return np.ascontiguousarray(vectors[:, :rank] * np.sqrt(np.maximum(values[:rank], 0.0)))
+
+
+def triangular_factor(covariances: np.ndarray) -> np.ndarray:
+    """Upper triangular F with F F^T = each of a stack of semidefinite matrices.
+
+    The first variable then moves the first row alone, which is the paper's standard construction.
+    """
+    rest, factor = covariances.copy(), np.zeros(covariances.shape)
+    for k in reversed(range(covariances.shape[-1])):
+        pivot = rest[..., k, k]
+        usable = pivot > _ROUNDING * covariances[..., k, k]
+        column = rest[..., : k + 1, k] / np.sqrt(np.where(usable, pivot, np.inf))[..., None]
+        factor[..., : k + 1, k] = column
+        rest[..., :k, :k] -= column[..., :k, None] * column[..., None, :k]
+    return factor
+
+
+def complete(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of what is orthogonal to the orthonormal `columns`, by reflections."""
+    size, count = columns.shape
+    rest = np.concatenate([columns, np.eye(size)], axis=1)
+    for k in range(count):
+        # Adding the sign avoids the 0/0 of the paper's Householder vector at the first axis.
+        normal = rest[k:, k].copy()
+        normal[0] += np.copysign(1.0, normal[0])
+        rest[k:] -= np.outer(normal, multiply(rest[k:].T, normal) / abs(normal[0]))
+    return rest[count:, count:].T
+
+
+def least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The shortest x that minimises |matrix @ x - target|."""
+    values, vectors = eigen(multiply(matrix.T, matrix))
+    kept = values > 1e-14 * values[0]
+    values, vectors = values[kept], vectors[:, kept]
+    solution = np.zeros(matrix.shape[1])
+    for _ in range(3):  # Refinement wins back the digits that the normal equations lose.
+        pull = multiply(matrix.T, target - multiply(matrix, solution))
+        solution += multiply(vectors, multiply(vectors.T, pull) / values)
+    return solution

@@ -1,0 +1,163 @@
+"""The estimator loop: replicates in, a value with an error out, refined until it is good enough."""
+
+import dataclasses
+import os
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+from fastcas.qmc.estimate import ConvergenceWarning, Estimate, student
+from fastcas.qmc.integrand import Integrand
+from fastcas.qmc.settings import DEFAULT_N, Settings
+
+CONFIDENCE = 0.99
+# A sample of replicates can be tight by luck. Before stopping, the loop assumes that the last
+# doubling of n cut the error by no more than this.
+_BELIEVABLE_GAIN = 2.0
+# No sampled value is claimed to be better than its kernels' arithmetic.
+ROUNDING = 1e-14
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+@dataclasses.dataclass
+class Outcome:
+    """Results for a batch. Arrays are (problems, outputs) unless marked."""
+
+    replicates: np.ndarray  # (problems, replicates, outputs)
+    value: np.ndarray
+    stderr: np.ndarray
+    bias: np.ndarray
+    converged: np.ndarray
+    n: np.ndarray  # (problems,)
+    method: list[str]  # (problems,)
+
+    @classmethod
+    def known(cls, values: np.ndarray, settings: Settings, method: str = "exact") -> "Outcome":
+        """The outcome of values that took no sampling."""
+        shape, count = values.shape, len(values)
+        replicates = values[:, None].repeat(settings.replicates, axis=1)
+        stderr, bias, converged = np.zeros(shape), np.zeros(shape), np.ones(shape, bool)
+        return cls(
+            replicates, values, stderr, bias, converged, np.ones(count, int), [method] * count
+        )
+
+    def put(self, rows: np.ndarray, other: "Outcome", chosen: Any = slice(None)) -> None:
+        """Overwrite `rows` with the `chosen` rows of another outcome."""
+        for name in ("replicates", "value", "stderr", "bias", "converged", "n"):
+            getattr(self, name)[rows] = getattr(other, name)[chosen]
+        for row, source in zip(rows, np.arange(len(other.n))[chosen], strict=True):
+            self.method[row] = other.method[source]
+
+    def settle(self, mask: np.ndarray, values: np.ndarray) -> None:
+        """Replace the outputs under `mask` with exact `values`."""
+        np.copyto(self.replicates, values[:, None], where=mask[:, None])
+        np.copyto(self.value, values, where=mask)
+        self.stderr[mask], self.bias[mask], self.converged[mask] = 0.0, 0.0, True
+
+    def estimate(self, settings: Settings, outputs: Any, row: int = 0) -> Estimate:
+        """The `Estimate` of one problem's `outputs`: an index, or an array of them."""
+        value, stderr, bias = (a[row, outputs] for a in (self.value, self.stderr, self.bias))
+        if not np.isfinite(value + stderr + bias).all():
+            raise ArithmeticError(NOT_FINITE)
+        converged = bool(self.converged[row, outputs].all())
+        if not converged:
+            _warn_of_miss(settings, int(self.n[row]), stderr, bias)
+        if not value.ndim:
+            value, stderr, bias = float(value), float(stderr), float(bias)
+        replicates = self.replicates[row][:, outputs]
+        return Estimate(
+            value, stderr, bias, replicates, int(self.n[row]), settings.seed, self.method[row],
+            converged,
+        )  # fmt: skip
+
+
+NOT_FINITE = (
+    "the integrand overflowed or was not a number on some path: "
+    "the parameters are too extreme, or the time steps too long for them"
+)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _warn_of_miss(settings: Settings, n: int, stderr: np.ndarray, bias: np.ndarray) -> None:
+    half_width = student(settings.replicates, CONFIDENCE) * np.max(stderr)
+    asked = [
+        f"{name}={tol:g}" for name in ("abs_tol", "rel_tol") if (tol := getattr(settings, name))
+    ]
+    warn(
+        f"the tolerance ({' or '.join(asked)}) was not met at n={n} (max_n={settings.max_n}): the "
+        f"99% half-width is {half_width:.2g} and the time-step bias {np.max(bias):.2g}",
+        ConvergenceWarning,
+    )
+
+
+def _mean_and_error(replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and standard error along the last axis but one."""
+    count = replicates.shape[-2]
+    mean = replicates.sum(axis=-2) / count
+    # `hypot` keeps the spread of a far-tail value from underflowing when squared.
+    spread = np.hypot.reduce(replicates - mean[..., None, :], axis=-2)
+    return mean, np.maximum(spread / (count * (count - 1)) ** 0.5, ROUNDING * np.abs(mean))
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def run(integrand: Integrand, settings: Settings, judged: np.ndarray | None = None) -> Outcome:
+    """Estimate every problem of a batch, each with as many points as its tolerance needs.
+
+    Tolerances apply to the outputs under the mask `judged` (problems, outputs), or to all.
+    """
+    count, outputs = settings.replicates, integrand.outputs
+    n = settings.n or min(integrand.first_n if settings.adaptive else DEFAULT_N, settings.max_n)
+    if settings.adaptive:
+        n = min(max(n, 32), settings.max_n)
+    rows = np.arange(integrand.problems)
+    halves = integrand.sums(rows, 0, n)
+    earlier, total = halves[..., 0], halves[..., 0] + halves[..., 1]
+    factor = student(count, CONFIDENCE)
+    outcome = None
+    while True:
+        means = np.concatenate([total / n, earlier / (n / 2)], axis=1)
+        both = integrand.finish(rows, means, n).reshape(len(rows), 2, count, -1)
+        mean, error = _mean_and_error(both)
+        value, stderr = mean[:, 0, :outputs], error[:, 0, :outputs]
+        gridded = mean.shape[-1] > outputs
+        bias = np.abs(mean[:, 0, outputs:]) if gridded else np.zeros(value.shape)
+        converged = np.ones(value.shape, bool)
+        if settings.adaptive:
+            allowed = settings.tolerance(value)
+            guarded = np.maximum(stderr, error[:, 1, :outputs] / _BELIEVABLE_GAIN)
+            # Written so that a NaN stops the loop, and is refused when it is read.
+            converged = ~(factor * guarded + bias > allowed)
+            if judged is not None:
+                converged |= ~judged[rows]
+        latest = Outcome(
+            both[:, 0, :, :outputs], value, stderr, bias, converged, np.full(len(rows), n),
+            [integrand.method] * len(rows),
+        )  # fmt: skip
+        if outcome is None:
+            outcome = latest
+        else:
+            outcome.put(rows, latest)
+        if converged.all():
+            return outcome
+        # A finer grid starts afresh, so it is asked for as soon as the bias stands out of its noise.
+        if gridded and (~converged & (bias - 2 * error[:, 0, outputs:] > 0.5 * allowed)).any():
+            if finer := integrand.finer():
+                return run(finer, settings, judged)
+            if (converged | (factor * guarded < 0.25 * bias)).all():
+                return outcome
+        if n >= settings.max_n:
+            return outcome
+        going = ~converged.all(axis=1)
+        rows, earlier = rows[going], total[going]
+        halves = integrand.sums(rows, n, 2 * n)
+        total = earlier + halves[..., 0] + halves[..., 1]
+        n *= 2

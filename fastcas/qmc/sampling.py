@@ -1,0 +1,122 @@
+"""Where points come from: QMCPy's scrambled Sobol' matrices, another generator, or plain chance."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from fastcas import _checks
+from fastcas.kernels.lanes import WIDTH
+from fastcas.kernels.points import Points
+from fastcas.qmc.settings import Settings
+
+MAX_DIMENSION = 21_201  # The size of QMCPy's table of Sobol' direction numbers.
+
+# Independent streams under one seed. What is fitted never sees the points that it is used on.
+MAIN, CONTROLS, ROTATION = range(3)
+
+_SCRAMBLINGS, _BATCH, _MANTISSA = 16, 32, 52
+_NO_NODES = np.empty((0, 0, 0, WIDTH))
+_NO_NET = (np.empty((0, 0, 0)), np.empty((0, 0), np.int64), np.empty((0, 0)))
+
+# source(start, stop) -> points that hold those indices of every replicate, and the first block.
+Source = Callable[[int, int], tuple[Points, int]]
+
+_matrices = np.empty((0, _SCRAMBLINGS, 32))
+
+
+def as_mantissas(digits: np.ndarray, bits: int) -> np.ndarray:
+    """Keep the leading 52 of `bits` binary digits, as the kernels hold them."""
+    return np.ascontiguousarray(digits >> np.uint64(bits - _MANTISSA)).view(np.float64)
+
+
+def _scrambled_matrices(dim: int) -> np.ndarray:
+    """QMCPy's Sobol' matrices under 16 linear scramblings of each of at least `dim` coordinates.
+
+    Scrambling takes far longer than a price, so it is done once in a process, and in fixed batches
+    of coordinates, so that what was asked for earlier changes nothing.
+    """
+    global _matrices
+    known = _matrices
+    if len(known) < dim:
+        import qmcpy  # Slow to import, and closed forms do without it.
+
+        parts = [known]
+        for first in range(len(known), dim, _BATCH):
+            coordinates = np.arange(first, min(first + _BATCH, MAX_DIMENSION))
+            net = qmcpy.DigitalNetB2(coordinates, replications=_SCRAMBLINGS, seed=first)
+            parts.append(as_mantissas(net.gen_mats.swapaxes(0, 1), net.t))
+        _matrices = known = np.concatenate(parts)
+    return known
+
+
+@functools.lru_cache(maxsize=32)
+def sobol(dim: int, replicates: int, seed: int, stream: int) -> Points:
+    """Independent replicates: each coordinate draws a scrambling and a fresh digital shift."""
+    if dim > MAX_DIMENSION:
+        raise ValueError(f"the problem has {dim:,} variables; the limit is {MAX_DIMENSION:,}")
+    generator = np.random.PCG64((seed << 2) + stream)
+    words = np.ascontiguousarray(generator.random_raw((dim, replicates)).T)
+    picks = (words & np.uint64(_SCRAMBLINGS - 1)).view(np.int64)
+    return Points(_scrambled_matrices(dim), picks, as_mantissas(words, 64), _NO_NODES)
+
+
+def given(normals: np.ndarray, weights: np.ndarray | float = 1.0) -> Points:
+    """Lay `normals` (replicates, n, dim) out for the kernels, padded with weightless points."""
+    replicates, count, dim = normals.shape
+    blocks = -(-count // WIDTH)
+    nodes = np.zeros((replicates, blocks * WIDTH, dim + 1))
+    nodes[:, :count, :dim], nodes[:, :count, dim] = normals, weights
+    lanes = nodes.reshape(replicates, blocks, WIDTH, dim + 1).swapaxes(2, 3)
+    return Points(*_NO_NET, np.ascontiguousarray(lanes))
+
+
+def _spawn(sampler: Any, dim: int, settings: Settings) -> list[Any]:
+    """Fresh randomisations of a user's generator, in the problem's dimension."""
+    import qmcpy
+
+    if isinstance(sampler, type) and issubclass(sampler, qmcpy.DiscreteDistribution):
+        sampler = sampler(1, seed=0)
+    description = "a QMCPy generator, such as qmcpy.Lattice(1)"
+    _checks.instance("sampler", sampler, qmcpy.DiscreteDistribution, description)
+    randomize = getattr(sampler, "randomize", "TRUE")
+    if randomize in ("FALSE", "LMS"):
+        raise _checks.refuse("sampler.randomize", "include a random shift", randomize)
+    if dim > sampler.d_limit:
+        raise ValueError(f"sampler has at most {sampler.d_limit} dimensions, and {dim} are needed")
+    sampler = copy.copy(sampler)
+    if hasattr(sampler, "order"):
+        sampler.order = "GRAY"  # The same points, in the one order that allows any range.
+    # The public `spawn` advances a counter in the sampler, so a second call would differ.
+    seeds = np.random.SeedSequence(sampler.entropy, spawn_key=(*sampler.spawn_key, settings.seed))
+    count = -(-settings.replicates // sampler.replications)
+    return [sampler._spawn(seed, max(dim, 1)) for seed in seeds.spawn(count)]
+
+
+def source(dim: int, settings: Settings) -> Source:
+    """The points of the main estimate."""
+    replicates = settings.replicates
+    if settings.method == "mc":
+
+        def independent(start: int, stop: int) -> tuple[Points, int]:
+            rng = np.random.default_rng([settings.seed, start])
+            nodes = rng.standard_normal((replicates, -(-(stop - start) // WIDTH), dim + 1, WIDTH))
+            nodes[:, :, dim] = 1.0
+            return Points(*_NO_NET, nodes), 0
+
+        return independent
+    if settings.sampler is None:
+        points = sobol(dim, replicates, settings.seed, MAIN)
+        return lambda start, stop: (points, start // WIDTH)
+    generators = _spawn(settings.sampler, dim, settings)
+
+    def from_generators(start: int, stop: int) -> tuple[Points, int]:
+        parts = [g.gen_samples(n_min=start, n_max=stop, warn=False) for g in generators]
+        uniforms = np.concatenate([part.reshape(-1, *part.shape[-2:]) for part in parts])
+        inside = np.clip(uniforms[:replicates, :, :dim], 2.0**-53, 1 - 2.0**-53)
+        return given(scipy.special.ndtri(inside)), 0
+
+    return from_generators

@@ -1,0 +1,145 @@
+"""Launch the path kernel: for sums over a range of points, for each path's values, or for C."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from fastcas.kernels import gradients
+from fastcas.kernels.frame import HERMITE_DEGREE, Frame
+from fastcas.kernels.lanes import WIDTH
+from fastcas.kernels.points import Points
+from fastcas.kernels.sweep import Identity, Job, sweep, sweep_alone
+from fastcas.kernels.threads import launch
+from fastcas.qmc import sampling
+
+BUMP = 1e-6  # The paper's finite-difference step.
+ONLY = np.zeros(1, np.int64)  # The rows of a batch of one problem.
+
+# Operations in a task, and in a launch: Python answers Ctrl-C only between launches.
+_TASK, _LAUNCH = 1e6, 2e9
+# Doubles in a launch's output or given points, which keeps memory free of n.
+_DOUBLES = 2**22
+
+
+def _power_below(x: float) -> int:
+    return 1 << max(int(x).bit_length() - 1, 0)
+
+
+@dataclasses.dataclass
+class Sweep:
+    """A model with its frame. Its columns are the model's, the Hermite controls and the weight."""
+
+    frame: Frame
+    model: Any
+    model_columns: int
+    model_cost: float  # about how many operations the model spends on a path
+    terms: int = 0
+    scratch: int = 0
+
+    def __post_init__(self) -> None:
+        frame = self.frame
+        _, rows, columns = frame.head.shape
+        self.dim = len(frame.slots) - rows + columns
+        self.columns = self.model_columns + len(frame.monomials) + 1
+        per_component = self.model_cost + rows * columns + 4 * self.columns
+        self.cost = 70.0 * self.dim + frame.drifts.shape[1] * per_component
+        last_row = int(frame.monomials.max()) if len(frame.monomials) else 0
+        self._sizes = (
+            self.terms,
+            self.scratch,
+            -(-last_row // HERMITE_DEGREE) * HERMITE_DEGREE + 1,
+        )
+
+    def run(
+        self,
+        points: Points,
+        rows: np.ndarray,
+        replicates: int,
+        chunks: int,
+        *,
+        first_block: int = 0,
+        blocks: int = 1,
+        per_path: bool = False,
+        bump: float = 0.0,
+    ) -> np.ndarray:
+        """Return (rows, replicates, columns, chunks or paths), in launches of bounded length."""
+        out = np.empty((len(rows), replicates, self.columns, chunks * (WIDTH if per_path else 1)))
+        each = replicates * chunks * blocks * WIDTH * self.cost
+        stride = max(int(_LAUNCH / each), 1)
+        for i in range(0, len(rows), stride):
+            some = rows[i : i + stride]
+            job = Job(some, first_block, chunks, blocks, per_path, bump, self.dim, *self._sizes)
+            part = out[i : i + stride]
+            launch(sweep, sweep_alone, each * len(some), job, points, self.frame, self.model, part)
+        return out
+
+    def piece(self, replicates: int) -> int:
+        """How many points of each replicate one launch should take."""
+        by_memory = _DOUBLES / max(self.dim + 1, self.columns / WIDTH)
+        return max(_power_below(min(_LAUNCH / self.cost, by_memory) / replicates), WIDTH)
+
+    def sums(
+        self, source: sampling.Source, rows: np.ndarray, replicates: int, start: int, stop: int
+    ) -> np.ndarray:
+        """Sum over each half of points [start, stop): (rows, replicates, columns, 2).
+
+        How the range is cut depends on neither the threads nor the other rows, so nor do the bits.
+        """
+        count = stop - start
+        if count < 2 * WIDTH:
+            points, first = source(start, stop)
+            paths = self.run(points, rows, replicates, 1, first_block=first, per_path=True)
+            parts = np.split(paths[..., :count], [count // 2], axis=-1)
+            return np.stack([part.sum(axis=-1) for part in parts], axis=-1)
+        piece = min(self.piece(replicates), count)
+        blocks = _power_below(min(max(_TASK / (WIDTH * self.cost), 4), piece / (2 * WIDTH)))
+        chunks = piece // (WIDTH * blocks)
+        total = np.zeros((len(rows), replicates, self.columns, 2))
+        stride = max(_DOUBLES // (replicates * self.columns * chunks), 1)
+        for begin in range(start, stop, piece):
+            points, first = source(begin, begin + piece)
+            for i in range(0, len(rows), stride):
+                some = rows[i : i + stride]
+                out = self.run(points, some, replicates, chunks, first_block=first, blocks=blocks)
+                if piece < count:
+                    total[i : i + stride, ..., 2 * (begin - start) // count] += out.sum(axis=-1)
+                else:
+                    halves = out.reshape(*out.shape[:3], 2, -1).sum(axis=-1) if chunks > 2 else out
+                    total[i : i + stride] = halves
+        return total
+
+    def paths(self, points: Points, count: int, rows: np.ndarray = ONLY) -> np.ndarray:
+        """The weighted columns at the first `count` points of one replicate: (rows, columns, n)."""
+        return self.run(points, rows, 1, -(-count // WIDTH), per_path=True)[:, 0, :, :count]
+
+    def at(self, variables: np.ndarray) -> np.ndarray:
+        """The model's columns at given `variables` (n, dim): (columns, n)."""
+        return self.paths(sampling.given(variables[None]), len(variables))[0, : self.model_columns]
+
+    def bumped(self, seed: int, samples: int, leading: int, bump: float = BUMP) -> np.ndarray:
+        """Columns on pilot points, then with each leading variable bumped: (1 + leading, ., n)."""
+        points = sampling.sobol(self.dim, 1, seed, sampling.ROTATION)
+        blocks = -(-samples // WIDTH)
+        chunks = min(_power_below(_LAUNCH / (WIDTH * self.cost * (1 + leading))), blocks)
+        parts = [
+            self.run(points, ONLY, 1 + leading, chunks, first_block=first, per_path=True, bump=bump)
+            for first in range(0, blocks, chunks)
+        ]
+        return np.concatenate(parts, axis=-1)[0, :, :, :samples]
+
+
+def gradient_moments(values: np.ndarray, scales: np.ndarray | float = 1 / BUMP) -> np.ndarray:
+    """C = mean(g g^T), from `values` (samples, 1 + dim) at points and at their bumped copies."""
+    samples, dim = values.shape[0], values.shape[1] - 1
+    moments = np.zeros((dim, dim))
+    arguments = (np.array(values, order="C"), np.full(samples, scales), moments)
+    # Most fits are small, and then need not wait for the parallel kernel to compile.
+    launch(gradients.accumulate, gradients.accumulate_alone, samples * dim * dim / 4, *arguments)
+    return moments / samples
+
+
+def increments(frame: Frame) -> Sweep:
+    """The sweep whose columns are the frame's increments."""
+    size = len(frame.slots)
+    return Sweep(frame, Identity(size), size, size)

@@ -1,0 +1,51 @@
+"""Price every case in a folder of reference files to a tolerance, and count the misses.
+
+    python perf/references.py FOLDER [--quick]
+
+Each JSON file is a list of cases with `model`, `parameters`, `option`, `value` and `accuracy`. A
+case misses if it is off by more than its accuracy plus the tolerance: 1e-5 under Black-Scholes and
+5e-3 under stochastic volatility (5e-2 with `--quick`). The exit status is 1 if there are more
+misses than 99% confidence explains, or if any miss is more than twice the allowance.
+"""
+
+import argparse
+import json
+import sys
+import time
+from pathlib import Path
+
+import scipy.stats
+
+import fastcas as fc
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--quick", action="store_true")
+    arguments = parser.parse_args()
+    ratios = []
+    for path in sorted(arguments.folder.glob("*.json")):
+        cases = [case for case in json.loads(path.read_text("utf-8")) if "option" in case]
+        started, first = time.perf_counter(), len(ratios)
+        for case in cases:
+            exact = case["model"] == "BlackScholes"
+            tolerance = 1e-5 if exact else 5e-2 if arguments.quick else 5e-3
+            model = getattr(fc, case["model"])(**case["parameters"])
+            estimate = fc.price(fc.Option(**case["option"]), model, abs_tol=tolerance)
+            ratios.append(abs(estimate.value - case["value"]) / (tolerance + case["accuracy"]))
+            if ratios[-1] > 1 or not estimate.converged:
+                print(f"  miss: {case['id']}: {estimate!r} against {case['value']}")
+        if cases:
+            print(
+                f"{path.name}: {len(cases)} cases in {time.perf_counter() - started:.1f} s, "
+                f"largest error {max(ratios[first:]):.2f} of its allowance",
+                flush=True,
+            )
+    misses = sum(ratio > 1 for ratio in ratios)
+    print(f"{misses} of {len(ratios)} cases missed")
+    return misses > scipy.stats.binom.ppf(0.95, len(ratios), 0.01) or max(ratios) > 2
+
+
+if __name__ == "__main__":
+    sys.exit(int(main()))
