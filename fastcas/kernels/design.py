@@ -22,9 +22,13 @@ from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
 from fastcas.kernels.special import exp
 from fastcas.kernels.threads import bind, call, next_task
 
-# Columns of `summary`: the crossing on the line of z, the largest loading, the largest variance
-# that z leaves in a term, and then how far a unit of each leading variable squared moves z.
-CROSSING, LARGEST_LOADING, LEFT_OVER, CURVATURES = range(4)
+# Columns of `summary`. LEFT_OVER is the largest variance that z leaves in a term. STRAIN is how
+# much of a leading variable's Gaussian decay the payoff's growth cancels, at the furthest level: at
+# 1 the mass has left the origin. WIDTHS are the standard deviations to sample those variables with.
+LEFT_OVER, STRAIN, WIDTHS = range(3)
+# The widest variable is sampled this much wider. What the controls leave grows like a power of it,
+# and the weight then takes the integrand to zero at the faces of the cube, as Sobol' points need.
+_WIDENING = 0.6
 
 
 @inner
@@ -230,14 +234,14 @@ def design_alone(
     conditioning: Conditioning,
     summary: np.ndarray,
 ) -> None:
-    """Fill in `conditioning` and `summary`, aiming at `levels` (problems,); one problem to a task.
+    """Fill in `conditioning` and `summary`, aiming at the middle of each row of sorted `levels`.
 
     A frame with a mirror, and a head that is zero, is filled in too. A frame without one is a given
     rotation, and is kept; `conditioning.loadings` then holds its direction on entry.
     """
     terms, increments = market.forwards.shape[1], len(frame.slots)
     free = frame.mirror.shape[1] > 0
-    leading = summary.shape[1] - CURVATURES
+    leading = summary.shape[1] - WIDTHS
     direction, gradient = np.empty(increments), np.empty(increments)
     elapsed, shares = np.empty(increments + 1), np.empty(terms)
     history = np.empty((market.factors.shape[2], market.scales.shape[1]))
@@ -253,7 +257,8 @@ def design_alone(
         loadings, head = conditioning.loadings[problem], frame.head[problem]
         for i in range(increments):
             direction[i] = 0.0 if free else loadings[i]
-        z = _aim(market, problem, levels[problem], free, direction, (loadings, shares, gradient))
+        vectors, count = (loadings, shares, gradient), levels.shape[1]
+        z = _aim(market, problem, levels[problem, count // 2], free, direction, vectors)
         _choose_tilts(market.forwards[problem], loadings, z, conditioning.tilts[problem])
         _control_means(market, conditioning, problem, history, (rows, flat))
         largest, left_over = 0.0, 0.0
@@ -261,8 +266,6 @@ def design_alone(
             if market.forwards[problem, j]:
                 largest = max(largest, abs(loadings[j]))
                 left_over = max(left_over, 2.0 * conditioning.convexity[problem, j])
-        summary[problem, CROSSING] = z
-        summary[problem, LARGEST_LOADING], summary[problem, LEFT_OVER] = largest, left_over
         if free:
             _lay_bridge(market, frame, problem, direction, elapsed)
             for i in range(leading):
@@ -273,20 +276,32 @@ def design_alone(
                 y[i, lane] = 1.0 if i == lane else 0.0
         orient(frame, problem, y, spare, x)
         exponents(market, problem, x, residuals)
-        slope = max(abs(dot(shares, loadings)), 1e-3 * largest, 1e-100)
+        # The crossing falls by y' curvature y / 2.
+        slope, bends = dot(shares, loadings), summary[problem, WIDTHS:]
+        slope = math.copysign(max(abs(slope), 1e-3 * largest, 1e-100), slope)
         for i in range(leading):
             total = splat(0.0)
             for j in range(terms):
                 total = fma(load(residuals, j), shares[j] * residuals[j, i], total)
-            store(spare, 0, total * (0.5 / slope))
+            store(spare, 0, total / slope)
             for k in range(leading):
                 curvature[i, k] = spare[0, k]
-            summary[problem, CURVATURES + i] = spare[0, i]
+            bends[i] = spare[0, i]
         if free and leading:
-            eigen(curvature, summary[problem, CURVATURES:], axes)
+            eigen(curvature, bends, axes)
             for i in range(leading):
                 for k in range(leading):
                     head[i + 1, k] = axes[k, i]
+        strain = 0.0
+        for end in (0, count - 1):
+            if count > 1:
+                z = _aim(market, problem, levels[problem, end], count < 0, direction, vectors)
+            for bend in bends:
+                strain = max(strain, z * bend)
+        summary[problem, LEFT_OVER], summary[problem, STRAIN] = left_over, strain
+        _normalise(bends)
+        for i in range(leading):
+            bends[i] = 1.0 + _WIDENING * abs(bends[i])
 
 
 @parallel

@@ -99,7 +99,7 @@ def _walk(model: Diffusion, scenario: int, x: np.ndarray, cell: np.ndarray, term
     """Run the variance; leave each interval's move in `forwards`, its own noise in `loadings`."""
     parameters, durations = model.parameters[scenario], model.durations[scenario]
     stride, intervals = model.strides[scenario], len(model.ends)
-    own_share = (1.0 - parameters[1] * parameters[1]) / stride
+    own_share = max(1.0 - parameters[1] * parameters[1], 0.0) / stride
     store(cell, _STATE, parameters[0])
     step = 0
     for interval in range(intervals):

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from fastcas.kernels.conditional import DIGITAL, VANILLA
+from fastcas.kernels.conditional import DIGITAL, VANILLA, Levels
 from fastcas.kernels.diffusion import CELL_ROWS, Diffusion
 from fastcas.kernels.frame import Frame
 from fastcas.pricing.request import Request
@@ -26,17 +26,17 @@ def _sweep(frame: Frame, model: Diffusion) -> Sweep:
     return Sweep(frame, model, scenarios * (strikes + 1), cost, intervals, CELL_ROWS)
 
 
-def _first_scenario(model: Diffusion, **changes: object) -> Diffusion:
-    """The model cut down to one scenario, for a pilot."""
-    levels = model.levels
-    levels = levels._replace(values=levels.values[:1], below=levels.below[:1], **changes)  # type: ignore[arg-type]
-    return model._replace(levels=levels)
+def _pilot(model: Diffusion, below: np.ndarray, payout: int, smooth: bool) -> Diffusion:
+    """The model cut down to its first scenario."""
+    values, scales = model.levels.values[:1], model.levels.scales
+    return model._replace(levels=Levels(values, below[:1], scales, payout, smooth))
 
 
 def _fit(reduction: Reduction, constrained: bool, samples: int) -> Rotation:
     """The paper's rotation, from the gradients of the unsmoothed vanilla payoff."""
     steps, seed = len(reduction.times), reduction.request.settings.seed
-    model = _first_scenario(reduction.diffusion(np.zeros(steps)), payout=VANILLA, smooth=False)
+    model = reduction.diffusion(np.zeros(steps))
+    model = _pilot(model, model.levels.below, VANILLA, False)
     sweep, strikes = _sweep(frames.dense(2 * steps), model), model.levels.values.shape[1]
     moments = rotations.sweep_moments(sweep, slice(strikes), samples, seed)
     if not moments.any():  # No pilot path was exercised: the average's own gradient stands in.
@@ -92,7 +92,9 @@ def _learned_sweep(reduction: Reduction) -> Sweep:
     ends = reduction.times[reduction.ends - 1]
     frame = frames.bridge([np.diff(times, prepend=0.0) for times in (ends, reduction.times)])
     # A digital that is not smoothed has no gradient to learn from.
-    pilot = _first_scenario(model) if reduction.smooth else _first_scenario(model, payout=VANILLA)
+    payout = model.levels.payout if reduction.smooth else VANILLA
+    out_of_money = (model.levels.values < model.forwards[0].sum()).astype(float)
+    pilot = _pilot(model, out_of_money, payout, reduction.smooth)
     frame = learning.learn(
         frame,
         lambda trial: _sweep(trial, pilot),
@@ -116,13 +118,17 @@ def _integrand(reduction: Reduction) -> Integrand:
     scenarios, strikes = model.levels.values.shape
     # The conditional forward is a control, mixed as the payoffs are. Its mean is the model's.
     means = model.forwards.sum(axis=1)[:, None]
-    sizes = np.abs(reduction.mix).sum(axis=1, keepdims=True) * (np.abs(model.forwards).sum() or 1.0)
+    sizes = np.abs(reduction.controls).sum(axis=1, keepdims=True) * (
+        np.abs(model.forwards).sum() or 1.0
+    )
 
     def combine(columns: np.ndarray) -> np.ndarray:
         payoffs, forwards, rest = np.split(columns[0], np.cumsum([scenarios * strikes, scenarios]))
         parts = [_mixed(reduction, payoffs.reshape(scenarios, strikes, -1))]
         if controlled:
-            parts.append(np.einsum("os,sn->on", reduction.mix, forwards - means * rest[-1]) / sizes)
+            parts.append(
+                np.einsum("os,sn->on", reduction.controls, forwards - means * rest[-1]) / sizes
+            )
         return np.concatenate([*parts, rest])[None]
 
     def finer() -> Integrand | None:
@@ -136,7 +142,7 @@ def _integrand(reduction: Reduction) -> Integrand:
         request.settings,
         _method(reduction),
         strikes * len(request.names),
-        noise=(1e-12,) * len(reduction.mix) * controlled,
+        noise=(1e-12,) * len(reduction.controls) * controlled,
         combine=combine,
         finer=finer,
     )

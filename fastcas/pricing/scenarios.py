@@ -23,9 +23,9 @@ _LEAST_STEPS, _STEPS_A_YEAR, _MOST_DEFAULT = 32, 8, 512
 # Bumps, as fractions of each parameter's own scale. With nothing pre-integrated the payoff has a
 # kink or a jump, and only a wide bump sees it often enough.
 _BUMP, _WIDE_BUMP = 2e-3, 5e-2
-# The error that is left, as a multiple of the change from doubled steps. It is 1/3 at weak order
-# two and 1 at order one; the default steps lie between when the variance can reach zero.
-_LEFT_OF_CHANGE = {"auto": 0.5, "euler": 1.0}
+# Under any correlation the spot is a martingale, so its twins under these are controls. They span
+# decaying functions of the integrated variance, which is most of a rough model's European payoff.
+_TWIN_CORRELATIONS = (-0.3, -2.0)
 
 
 class _Scenario(NamedTuple):
@@ -35,6 +35,22 @@ class _Scenario(NamedTuple):
     elapsed: float = 0.0
     stretch: float = 0.0  # relative
     stride: int = 1
+    rho: float | None = None
+
+
+_Stencil = dict[_Scenario, float]
+
+
+def _with_grid_errors(stencils: list[_Stencil]) -> list[_Stencil]:
+    """Append the change in each output from doubled steps.
+
+    That is the error left by a scheme of weak order one, which the default steps fall to when the
+    variance reaches zero. At order two it is three times the error.
+    """
+    return stencils + [
+        {**each, **{scenario._replace(stride=2): -weight for scenario, weight in each.items()}}
+        for each in stencils
+    ]
 
 
 @dataclasses.dataclass
@@ -63,19 +79,18 @@ class Reduction:
         self.dim = len(self.ends) + len(self.times)
 
         stencils = [self._stencil(name) for name in request.names]
+        # Only a rough model needs a finer grid, and only there do the twins repay their steps.
+        twinned = self.refinement > 1 and 16 * len(self.ends) <= len(self.times)
+        twins = [{_Scenario(rho=rho): 1.0} for rho in _TWIN_CORRELATIONS if twinned]
         if request.steps is None:
-            share = _LEFT_OF_CHANGE[request.scheme]
-            stencils += [
-                {
-                    s._replace(stride=k): w * share * (3 - 2 * k)
-                    for s, w in each.items()
-                    for k in (1, 2)
-                }
-                for each in stencils
-            ]
-        self._scenarios = list(dict.fromkeys(s for stencil in stencils for s in stencil))
-        # mix[output, scenario]: the named outputs, then any grid error of each.
-        self.mix = np.array([[each.get(s, 0.0) for s in self._scenarios] for each in stencils])
+            stencils, twins = _with_grid_errors(stencils), _with_grid_errors(twins)
+        self._scenarios = list(dict.fromkeys(s for each in stencils + twins for s in each))
+        # Weights on the scenarios' forwards that make the controls; the first rows, on their
+        # payoffs, make the named outputs and then any grid error of each.
+        self.controls = np.array(
+            [[e.get(s, 0.0) for s in self._scenarios] for e in stencils + twins]
+        )
+        self.mix = self.controls[: len(stencils)]
 
     def _count_steps(self, durations: np.ndarray) -> np.ndarray:
         steps = self.request.steps
@@ -94,7 +109,7 @@ class Reduction:
             )
         return counts
 
-    def _stencil(self, name: str) -> dict[_Scenario, float]:
+    def _stencil(self, name: str) -> _Stencil:
         """The weights on scenarios that make an output."""
         if name == "price":
             return {_Scenario(): 1.0}
@@ -160,7 +175,7 @@ class Reduction:
         later = np.cumsum(forwards[0][::-1])[::-1]
         return Diffusion(
             model._compiled(self.request.scheme).address,
-            np.array([model._parameters(scenario.vol) for scenario in self._scenarios]),
+            np.array([model._parameters(s.vol, s.rho) for s in self._scenarios]),
             np.array(durations),
             np.array([scenario.stride for scenario in self._scenarios]),
             self.ends,

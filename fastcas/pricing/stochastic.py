@@ -62,12 +62,12 @@ class StochasticVolatility(Stored):
         spot, rate, dividend, *own = (f"{k}={v!r}" for k, v in self._arguments().items())
         return f"{type(self).__name__}({', '.join([spot, *own, rate, dividend])})"
 
-    def _parameters(self, vol_bump: float = 0.0) -> list[float]:
+    def _parameters(self, vol_bump: float = 0.0, other_rho: float | None = None) -> list[float]:
         """The kernel's parameters, with the initial volatility moved by `vol_bump`."""
         _, _, _, state, *own, rho = self._arguments().values()
         if vol_bump:
             state = (state**0.5 + vol_bump) ** 2 if self._state_is_variance else state + vol_bump
-        return [state, rho, *own]
+        return [state, rho if other_rho is None else other_rho, *own]
 
     def _initial_vol(self) -> float:
         state = self._parameters()[0]

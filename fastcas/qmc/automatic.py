@@ -1,4 +1,4 @@
-"""`method="auto"` for sums of exponentials of Gaussians."""
+"""`method="auto"` for sums of exponentials of Gaussians. `docs/accuracy.md` gives the method."""
 
 import numpy as np
 
@@ -6,84 +6,109 @@ from fastcas.kernels import design
 from fastcas.kernels.frame import Frame
 from fastcas.kernels.gaussian import LINEAR, PRODUCTS, Conditioning
 from fastcas.kernels.threads import launch
-from fastcas.qmc import frames, loop, quadrature
+from fastcas.qmc import frames, loop, mixture, quadrature
 from fastcas.qmc.exponentials import ExponentialSums
 from fastcas.qmc.integrand import KernelIntegrand
 from fastcas.qmc.loop import Outcome
 from fastcas.qmc.rotation import Rotation
 from fastcas.qmc.settings import Settings
 
-_LEADING = 12  # Variables in the rotated head.
-_WIDENED = 4
-_HERMITE = (4, 2)
-_WIDTH = 0.5
-_POWER = 1.0
+_LEADING = 12  # Variables that are ordered by curvature, and widened.
 # The controls are scaled to terms of size 1, so below this they are rounding.
 _NOISE = (1e-11,) * (LINEAR + PRODUCTS)
+# Products of terms are not bounded by a mixture that bounds the terms, so they are left out.
+_MIXTURE_NOISE = _NOISE[:LINEAR] + (np.inf,) * PRODUCTS
+# Past this variance left in a term, or this strain, a mixture is looked for.
+_HEAVY, _STRAINED = 1.0, 0.3
+# Past this variance a term's mean comes from beyond the nodes of the first Gauss-Hermite rules.
+_BEYOND_NODES = 4.0
 
 
-def _design(
-    sums: ExponentialSums, rotation: Rotation | None
-) -> tuple[Frame, Conditioning, np.ndarray]:
-    """Choose the direction, the order of the other variables, and the controls."""
-    problems, terms, size = sums.problems, sums.terms, sums.increments
-    leading = min(size - 1, _LEADING)
-    conditioning = Conditioning(
-        np.empty((problems, terms)),
-        np.empty((problems, terms)),
-        np.empty((problems, LINEAR, terms)),
-        np.empty((problems, LINEAR + PRODUCTS)),
-    )
-    if rotation is None:
-        steps = sums.market.scales.shape[1]
-        slots, splits = frames.bridge_layout((steps,) * (size // steps))
-        frame = Frame(
-            np.empty((problems, 1, 0)),
-            np.empty((problems, 0)),
-            np.zeros((problems, leading + 1, leading)),
-            np.empty((problems, size)),
-            slots,
-            splits,
-            np.empty((problems, len(splits), 2)),
-            frames.NO_MONOMIALS,
+class _Plan:
+    """The direction, the order and the widths of the other variables, and the controls."""
+
+    def __init__(self, sums: ExponentialSums, rotation: Rotation | None) -> None:
+        problems, terms, size = sums.problems, sums.terms, sums.increments
+        leading = min(size - 1, _LEADING)
+        self.sums, self.rotation = sums, rotation
+        self.conditioning = Conditioning(
+            np.empty((problems, terms)),
+            np.empty((problems, terms)),
+            np.empty((problems, LINEAR, terms)),
+            np.empty((problems, LINEAR + PRODUCTS)),
         )
-    else:
-        frame = frames.dense(size, rotation.matrix, 1)
-        conditioning.loadings[0] = rotation.direction
-    levels = sums.levels.values
-    middle = levels[:, 0] if levels.shape[1] == 1 else np.median(levels, axis=1)
-    summary = np.empty((problems, design.CURVATURES + leading))
-    arguments = (sums.market, np.ascontiguousarray(middle), frame, conditioning, summary)
-    work = (problems - 1) * (1e5 + 10.0 * terms * terms)
-    launch(design.design, design.design_alone, work, *arguments)
-    return frame, conditioning, summary
+        if rotation is None:
+            steps = sums.market.scales.shape[1]
+            slots, splits = frames.bridge_layout((steps,) * (size // steps))
+            self.frame = Frame(
+                np.empty((problems, 1, 0)),
+                np.empty((problems, 0)),
+                np.zeros((problems, leading + 1, leading)),
+                np.empty((problems, size)),
+                slots,
+                splits,
+                np.empty((problems, len(splits), 2)),
+                frames.NO_MONOMIALS,
+            )
+        else:
+            self.frame = frames.dense(size, rotation.matrix, 1)
+            self.conditioning.loadings[0] = rotation.direction
+        levels = sums.levels.values
+        ordered = levels if levels.shape[1] == 1 else np.sort(levels, axis=1)
+        self.summary = np.empty((problems, design.WIDTHS + leading))
+        arguments = (sums.market, ordered, self.frame, self.conditioning, self.summary)
+        work = (problems - 1) * (1e5 + 10.0 * terms * terms)
+        launch(design.design, design.design_alone, work, *arguments)
 
+    def hard(self, thorough: bool) -> np.ndarray:
+        """Mask of the problems that may need a mixture."""
+        left_over, strain = self.summary[:, design.LEFT_OVER], self.summary[:, design.STRAIN]
+        return (left_over > _HEAVY) | (strain > (0.0 if thorough else _STRAINED))
 
-def _sampled(
-    sums: ExponentialSums,
-    frame: Frame,
-    conditioning: Conditioning,
-    summary: np.ndarray,
-    settings: Settings,
-) -> KernelIntegrand:
-    curvatures = np.abs(summary[:, design.CURVATURES :][:, :_WIDENED])
-    shares = curvatures / (
-        np.hypot.reduce(summary[:, design.CURVATURES :], axis=1, keepdims=True, initial=1e-300)
-    )
-    frame = frame._replace(
-        widths=1 + _WIDTH * shares**_POWER,
-        drifts=np.zeros((sums.problems, 1, shares.shape[1])),
-        monomials=frames.monomials(sums.increments - 1, _HERMITE),
-    )
-    sweep = sums.sweep(frame, conditioning)
-    return KernelIntegrand(sweep, settings, "preint-auto", sums.outputs, noise=_NOISE, first_n=32)
+    def integrand(self, settings: Settings, hard: bool) -> KernelIntegrand:
+        """The integrand to sample; a `hard` one is a single problem."""
+        sums, noise = self.sums, _NOISE
+        widths = np.array(self.summary[:, design.WIDTHS :], order="C")
+        drifts = np.zeros((sums.problems, 1, widths.shape[1]))
+        if hard and widths.size:
+            means = mixture.drifts(sums, self.frame, self.conditioning.loadings[0])
+            if len(means) > 1:
+                extra = means.shape[1] - widths.shape[1]
+                drifts, widths = (
+                    means[None],
+                    np.pad(widths, [(0, 0), (0, extra)], constant_values=1),
+                )
+            if self.summary[0, design.LEFT_OVER] > _HEAVY:
+                noise = _MIXTURE_NOISE
+        sweep = sums.sweep(self.frame._replace(drifts=drifts, widths=widths), self.conditioning)
+        first_n = 256 if hard else 32
+        return KernelIntegrand(
+            sweep, settings, "preint-auto", sums.outputs, noise=noise, first_n=first_n
+        )
 
 
 def integrand(
     sums: ExponentialSums, settings: Settings, rotation: Rotation | None = None
 ) -> KernelIntegrand:
-    """The batch as an integrand to sample, however few its variables."""
-    return _sampled(sums, *_design(sums, rotation), settings)
+    """One problem as an integrand to sample, however few its variables."""
+    plan = _Plan(sums, rotation)
+    return plan.integrand(settings, bool(plan.hard(sums.thorough)[0]))
+
+
+def _sample(
+    plan: _Plan, rows: np.ndarray, settings: Settings, judged: np.ndarray | None
+) -> Outcome:
+    """Sample some rows of a batch: the easy ones together, and each hard one alone."""
+    sums, hard = plan.sums, plan.hard(plan.sums.thorough)[rows]
+    if sums.problems == 1 or (len(rows) == sums.problems and not hard.any()):
+        return loop.run(plan.integrand(settings, bool(hard[0])), settings, judged)
+    outcome = Outcome.known(np.empty((len(rows), sums.outputs)), settings)
+    for group in filter(len, [np.flatnonzero(~hard), *np.flatnonzero(hard)[:, None]]):
+        part = _Plan(sums.take(rows[group]), plan.rotation).integrand(settings, hard[group[0]])
+        outcome.put(
+            group, loop.run(part, settings, None if judged is None else judged[rows[group]])
+        )
+    return outcome
 
 
 def solve(
@@ -93,18 +118,15 @@ def solve(
     rotation: Rotation | None = None,
 ) -> Outcome:
     """Estimate a batch: exactly, by quadrature, or by sampling, as the variables left allow."""
-    frame, conditioning, summary = _design(sums, rotation)
-    left = sums.increments - 1
+    plan, left = _Plan(sums, rotation), sums.increments - 1
+    if left > quadrature.MOST_VARIABLES or (left and settings.sampler is not None):
+        return _sample(plan, np.arange(sums.problems), settings, judged)
+    sweep = sums.sweep(plan.frame, plan.conditioning)
     if left == 0:
-        values = quadrature.point_value(sums.sweep(frame, conditioning), sums.outputs)
-        return Outcome.known(values, settings)
-    if left > quadrature.MOST_VARIABLES or settings.sampler is not None:
-        return loop.run(_sampled(sums, frame, conditioning, summary, settings), settings, judged)
-    sweep = sums.sweep(frame, conditioning)
-    outcome, rows = quadrature.integrate(sweep, sums.outputs, settings, judged)
-    if len(rows):
-        rest = sums.take(rows)
-        mask = None if judged is None else judged[rows]
-        sampled = loop.run(integrand(rest, settings, rotation), settings, mask)
-        outcome.put(rows, sampled)
+        return Outcome.known(quadrature.point_value(sweep, sums.outputs), settings)
+    outcome, unsettled = quadrature.integrate(sweep, sums.outputs, settings, judged)
+    unsettled |= plan.summary[:, design.LEFT_OVER] > _BEYOND_NODES
+    if unsettled.any():
+        rows = np.flatnonzero(unsettled)
+        outcome.put(rows, _sample(plan, rows, settings, judged))
     return outcome

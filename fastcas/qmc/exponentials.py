@@ -51,11 +51,15 @@ def crosses_once(forwards: np.ndarray, loadings: np.ndarray, levels: np.ndarray)
 
 @dataclasses.dataclass
 class ExponentialSums:
-    """A batch of problems of one shape. With `wanted`, each level has several outputs."""
+    """A batch of problems of one shape. With `wanted`, each level has several outputs.
+
+    `thorough` asks for every mode of the tails to be looked for, however mild they seem.
+    """
 
     market: Market
     levels: Levels
     wanted: Sensitivities | None = None
+    thorough: bool = False
 
     def __post_init__(self) -> None:
         self.problems, self.terms = self.market.forwards.shape

@@ -134,8 +134,10 @@ def run(integrand: Integrand, settings: Settings, judged: np.ndarray | None = No
         if settings.adaptive:
             allowed = settings.tolerance(value)
             guarded = np.maximum(stderr, error[:, 1, :outputs] / _BELIEVABLE_GAIN)
+            # The estimate of the bias is noisy too, and may be small by luck.
+            margin = factor * guarded + bias + (error[:, 0, outputs:] if gridded else 0.0)
             # Written so that a NaN stops the loop, and is refused when it is read.
-            converged = ~(factor * guarded + bias > allowed)
+            converged = ~(margin > allowed)
             if judged is not None:
                 converged |= ~judged[rows]
         latest = Outcome(

@@ -53,7 +53,7 @@ def _origin(dim: int) -> Points:
 def integrate(
     sweep: Sweep, outputs: int, settings: Settings, judged: np.ndarray | None
 ) -> tuple[Outcome, np.ndarray]:
-    """Raise the order until successive rules agree. Also return the problems left unsettled.
+    """Raise the order until successive rules agree. Also return a mask of the unsettled.
 
     The error is taken from the last two changes, since one of them can be small by chance.
     """
@@ -83,7 +83,7 @@ def integrate(
         if not len(rows):
             break
     outcome.replicates[:] = outcome.value[:, None]
-    if len(rows) and not settings.adaptive:
-        rough = ~(outcome.stderr[rows] <= _ACCEPTED * np.abs(outcome.value[rows]))
-        rows = rows[(rough if judged is None else rough & judged[rows]).any(axis=1)]
-    return outcome, rows
+    if settings.adaptive:
+        return outcome, ~outcome.converged.all(axis=1)
+    rough = ~(outcome.stderr <= _ACCEPTED * np.abs(outcome.value))
+    return outcome, (rough if judged is None else rough & judged).any(axis=1)
