@@ -5,6 +5,9 @@ module is private.
 """
 
 from fastcas._version import __version__
+from fastcas.lognormal import LognormalSum
+from fastcas.qmc.integrate import integrate
+from fastcas.reactions.network import ReactionNetwork
 from fastcas.pricing.api import fit_rotation, greeks, price
 from fastcas.pricing.black_scholes import BlackScholes
 from fastcas.pricing.curve import Curve
@@ -24,7 +27,9 @@ __all__ = [
     "GarchDiffusion",
     "Heston",
     "HullWhite",
+    "LognormalSum",
     "Option",
+    "ReactionNetwork",
     "Rotation",
     "Signs",
     "SteinStein",
@@ -32,5 +37,6 @@ __all__ = [
     "__version__",
     "fit_rotation",
     "greeks",
+    "integrate",
     "price",
 ]

@@ -1,6 +1,7 @@
 """The one validator. Every message names the argument and the value that was refused."""
 
 import difflib
+import importlib
 import math
 import numbers
 import reprlib
@@ -125,6 +126,17 @@ def instance(name: str, value: Any, kind: Any, description: str) -> None:
     """Check that `value` is of the class `kind`."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {description}, got {reprlib.repr(value)}")
+
+
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """Import a module that an extra provides, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}, from the extra fastcas[{extra}]: "
+            f"run pip install '.[{extra}]' in the fastcas checkout"
+        ) from error
 
 
 def assign(frozen: Any, **fields: Any) -> None:

@@ -234,7 +234,7 @@ def design_alone(
     conditioning: Conditioning,
     summary: np.ndarray,
 ) -> None:
-    """Fill in `conditioning` and `summary`, aiming at the middle of each row of sorted `levels`.
+    """Fill in `conditioning` and `summary`, aiming at the middle of each row of `levels`.
 
     A frame with a mirror, and a head that is zero, is filled in too. A frame without one is a given
     rotation, and is kept; `conditioning.loadings` then holds its direction on entry.

@@ -5,6 +5,7 @@ Term `j = asset * steps + step` is `forward_j exp(X_j - var(X_j) / 2)`, where ea
 belongs to factor f.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,10 +24,15 @@ from fastcas.kernels.jit import inner
 from fastcas.kernels.lanes import fma, load, splat, store
 from fastcas.kernels.special import exp
 from fastcas.kernels.sweep import Work, evaluates
-from fastcas.kernels.terms import Series, Terms, prepare, sort_sides
+from fastcas.kernels.terms import Series, prepare, sort_sides
 
 # The controls are LINEAR tilted sums of the terms, and the PRODUCTS of pairs of the first two.
 LINEAR, PRODUCTS = 5, 3
+# Then may come bells exp(-rate Q), for a quadratic form Q of mean 1: each less its mean, and each
+# times three odd functions of the exponents. They are bounded, and so suit a bounded payoff whose
+# Taylor expansion is poor.
+BELL_RATES = (0.25, 0.5, 1.0, 2.0, 4.0)
+BELLS = 4 * len(BELL_RATES)
 
 
 class Market(NamedTuple):
@@ -44,6 +50,7 @@ class Conditioning(NamedTuple):
     convexity: np.ndarray  # (problems, terms): var(X_j | z) / 2
     tilts: np.ndarray  # (problems, LINEAR or 0, terms): weights on the conditional forwards
     means: np.ndarray  # (problems, LINEAR + PRODUCTS): what centres each control
+    bells: np.ndarray  # (problems, leading or 0): Q = sum_i bells_i y_i^2
 
 
 class GaussianPayoffs(NamedTuple):
@@ -79,9 +86,36 @@ def exponents(market: Market, problem: int, x: np.ndarray, out: np.ndarray) -> N
 
 
 @inner
-def _condition(model: Any, problem: int, fresh: bool, terms: Terms, controls: np.ndarray) -> Series:
-    """Turn the exponents in `terms.forwards` into conditional forwards; write the controls."""
+def _bell_controls(model: Any, problem: int, work: Work, out: np.ndarray) -> None:
+    """Write the BELLS controls, from the exponents in `work.terms.forwards`."""
+    tilts, forwards = model.conditioning.tilts[problem], model.market.forwards[problem]
+    bells = model.conditioning.bells[problem]
+    form, first, second, cubic = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    for i in range(len(bells)):
+        form = fma(load(work.variables, i) * bells[i], load(work.variables, i), form)
+    for j in range(len(forwards)):
+        exponent = load(work.terms.forwards, j)
+        first = fma(exponent, tilts[LINEAR - 1, j] * forwards[j], first)
+        second = fma(exponent, tilts[1, j] * forwards[j], second)
+        cubic = fma(exponent * exponent, exponent * (tilts[0, j] * forwards[j]), cubic)
+    for k, rate in enumerate(BELL_RATES):
+        inverse_square = 1.0
+        for weight in bells:
+            inverse_square *= 1.0 + 2.0 * rate * weight
+        bell = exp(-rate * form)
+        store(out, 4 * k, bell - 1.0 / math.sqrt(inverse_square))
+        store(out, 4 * k + 1, bell * first)
+        store(out, 4 * k + 2, bell * second)
+        store(out, 4 * k + 3, bell * cubic)
+
+
+@inner
+def _condition(model: Any, problem: int, fresh: bool, work: Work, controls: np.ndarray) -> Series:
+    """Turn the exponents in `work.terms.forwards` into conditional forwards; write the controls."""
     forwards, conditioning = model.market.forwards[problem], model.conditioning
+    terms = work.terms
+    if conditioning.bells.shape[1]:
+        _bell_controls(model, problem, work, controls[LINEAR + PRODUCTS :])
     if fresh:
         sort_sides(forwards, terms.members)
         for j in range(len(forwards)):
@@ -103,7 +137,7 @@ def _condition(model: Any, problem: int, fresh: bool, terms: Terms, controls: np
 @evaluates(GaussianPayoffs)
 def _payoffs(model: Any, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
     exponents(model.market, problem, x, work.terms.forwards)
-    series = _condition(model, problem, fresh, work.terms, out[model.levels.values.shape[1] :])
+    series = _condition(model, problem, fresh, work, out[model.levels.values.shape[1] :])
     payoffs(work.terms, series, model.levels, problem, work.found, out)
 
 
@@ -118,5 +152,5 @@ def _sensitivities(model: Any, problem: int, fresh: bool, x: Any, work: Work, ou
             row = first + asset * (steps + 1) + step + 1
             store(table, row, load(terms.forwards, asset * steps + step))
     outputs = model.levels.values.shape[1] * model.wanted.outputs
-    series = _condition(model, problem, fresh, terms, out[outputs:])
+    series = _condition(model, problem, fresh, work, out[outputs:])
     sensitivities(terms, series, model.levels, model.wanted, problem, work.found, table, out)

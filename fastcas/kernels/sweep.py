@@ -41,6 +41,7 @@ class Work(NamedTuple):
     terms: Terms
     found: np.ndarray
     scratch: np.ndarray
+    variables: np.ndarray  # the block's variables, before they are rotated
 
 
 _EVALUATORS: dict[type, Callable[..., None]] = {}
@@ -84,7 +85,7 @@ def sweep_alone(
         np.empty((2, job.terms + 1), np.int64),
         np.empty((2, SIDE_ROWS, WIDTH)),
     )
-    work = Work(terms, np.empty((FOUND_ROWS, WIDTH)), np.empty((job.scratch, WIDTH)))
+    work = Work(terms, np.empty((FOUND_ROWS, WIDTH)), np.empty((job.scratch, WIDTH)), y)
     controls = values[columns - 1 - len(frame.monomials) :]
     store(values, columns - 1, 1.0)
     previous = -1

@@ -1,7 +1,7 @@
 """The public pricing functions."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from fastcas.pricing import diffusion, gaussian, pathwise
 from fastcas.pricing.black_scholes import BlackScholes
 from fastcas.pricing.option import Option
 from fastcas.pricing.request import GREEKS, PRICE, Request
-from fastcas.pricing.scenarios import MAX_STEPS
+from fastcas.pricing.scenarios import MAX_STEPS, Reduction
 from fastcas.pricing.schedule import Ladder
 from fastcas.pricing.stochastic import SCHEMES, StochasticVolatility
 from fastcas.qmc.estimate import Estimate
@@ -105,7 +105,7 @@ def price(
     """
     request = make_request(option, model, PRICE, read(settings), rotation, steps, scheme)
     outcome = solve(request, model)
-    np.maximum(outcome.value, 0.0, out=outcome.value)  # Controls can take a tiny price below zero.
+    outcome.clip(np.inf)
     return outcome.estimate(request.settings, slice(None) if type(option.strike) is tuple else 0)
 
 
@@ -176,6 +176,7 @@ def fit_rotation(
     *,
     steps: int | None = None,
     scheme: str | None = None,
+    constrained: bool = True,
     samples: int = PILOT,
     seed: int | None = 0,
 ) -> Rotation:
@@ -189,6 +190,8 @@ def fit_rotation(
     model : BlackScholes, Heston, HullWhite, GarchDiffusion or SteinStein
     steps, scheme
         As for `price`, which must be given the same `steps`.
+    constrained : bool
+        False gives the plain active subspace, for ``method="rqmc-as"``.
     samples : int
         Points at which gradients are taken.
     seed : int or None
@@ -211,5 +214,17 @@ def fit_rotation(
     settings = Settings(seed=seed, method="preint-cas")
     request = make_request(option, model, PRICE, settings, None, steps, scheme)
     if isinstance(model, BlackScholes):
-        return gaussian.fit(request, model, samples)
-    return diffusion.fit(request, model, samples)
+        return gaussian.fit(request, model, constrained, samples)
+    return diffusion.fit(Reduction(request, model, by_step=True), constrained, samples)
+
+
+def payoff_function(
+    option: Option, model: Model, steps: int | None, scheme: str | None
+) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
+    """The first strike's discounted payoff as a function of increments (n, dim), and dim."""
+    request = make_request(option, model, PRICE, Settings(method="rqmc-std"), None, steps, scheme)
+    if isinstance(model, BlackScholes):
+        sweep = gaussian.in_standard_form(request, model).rotated(None, False)
+    else:
+        sweep = diffusion.dense_sweep(Reduction(request, model, by_step=True))
+    return lambda x: sweep.at(x)[0], sweep.dim

@@ -32,7 +32,7 @@ def _pilot(model: Diffusion, below: np.ndarray, payout: int, smooth: bool) -> Di
     return model._replace(levels=Levels(values, below[:1], scales, payout, smooth))
 
 
-def _fit(reduction: Reduction, constrained: bool, samples: int) -> Rotation:
+def fit(reduction: Reduction, constrained: bool, samples: int) -> Rotation:
     """The paper's rotation, from the gradients of the unsmoothed vanilla payoff."""
     steps, seed = len(reduction.times), reduction.request.settings.seed
     model = reduction.diffusion(np.zeros(steps))
@@ -56,7 +56,7 @@ def _check_direction(direction: np.ndarray) -> None:
         raise ValueError("rotation breaks the sign constraint: its loadings have both signs")
 
 
-def _dense_sweep(reduction: Reduction) -> Sweep:
+def dense_sweep(reduction: Reduction) -> Sweep:
     """The sweep of one of the paper's methods, or of a given rotation."""
     request, steps, smooth = reduction.request, len(reduction.times), reduction.smooth
     matrix = None
@@ -73,7 +73,7 @@ def _dense_sweep(reduction: Reduction) -> Sweep:
             return np.kron(np.eye(2), frames.brownian_axes(deviations))
 
         matrix = methods.paper_matrix(
-            _method(reduction), None, lambda cas: _fit(reduction, cas, rotations.PILOT), principal
+            _method(reduction), None, lambda cas: fit(reduction, cas, rotations.PILOT), principal
         )
     direction = first_column(matrix, 2 * steps)[:steps] * smooth
     return _sweep(frames.dense(2 * steps, matrix, int(smooth)), reduction.diffusion(direction))
@@ -113,7 +113,7 @@ def _mixed(reduction: Reduction, payoffs: np.ndarray) -> np.ndarray:
 
 def _integrand(reduction: Reduction) -> Integrand:
     request = reduction.request
-    sweep = _dense_sweep(reduction) if reduction.by_step else _learned_sweep(reduction)
+    sweep = dense_sweep(reduction) if reduction.by_step else _learned_sweep(reduction)
     model, controlled = sweep.model, request.settings.method == "auto"
     scenarios, strikes = model.levels.values.shape
     # The conditional forward is a control, mixed as the payoffs are. Its mean is the model's.
@@ -170,8 +170,3 @@ def solve(request: Request, model: StochasticVolatility) -> Outcome:
         request.settings,
         request.judged(1, outputs),
     )
-
-
-def fit(request: Request, model: StochasticVolatility, samples: int) -> Rotation:
-    """The paper's constrained rotation, for the grid that `solve` starts on."""
-    return _fit(Reduction(request, model, by_step=True), True, samples)

@@ -106,8 +106,12 @@ def solve(request: Request, model: BlackScholes) -> Outcome:
     return solve_batch(request, _problem(request, model, dates))
 
 
-def fit(request: Request, model: BlackScholes, samples: int) -> Rotation:
-    """The paper's constrained rotation, for the finest grid that `solve` starts on."""
+def in_standard_form(request: Request, model: BlackScholes) -> ExponentialSums:
+    """The prices' problem in the variables of a rotation, on the finest grid that `solve` starts on."""
     dates = single_grid(request) or _grids(request, model, _COARSEST)[0]
-    sums = reduction.to_sums(request.ladder, model, dates, triangular=True)
-    return _fitter(sums, samples, request.settings.seed)(True)
+    return reduction.to_sums(request.ladder, model, dates, triangular=True)
+
+
+def fit(request: Request, model: BlackScholes, constrained: bool, samples: int) -> Rotation:
+    """The paper's rotation."""
+    return _fitter(in_standard_form(request, model), samples, request.settings.seed)(constrained)

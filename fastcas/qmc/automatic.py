@@ -4,7 +4,7 @@ import numpy as np
 
 from fastcas.kernels import design
 from fastcas.kernels.frame import Frame
-from fastcas.kernels.gaussian import LINEAR, PRODUCTS, Conditioning
+from fastcas.kernels.gaussian import BELLS, LINEAR, PRODUCTS, Conditioning
 from fastcas.kernels.threads import launch
 from fastcas.qmc import frames, loop, mixture, quadrature
 from fastcas.qmc.exponentials import ExponentialSums
@@ -36,6 +36,7 @@ class _Plan:
             np.empty((problems, terms)),
             np.empty((problems, LINEAR, terms)),
             np.empty((problems, LINEAR + PRODUCTS)),
+            np.empty((problems, 0)),
         )
         if rotation is None:
             steps = sums.market.scales.shape[1]
@@ -54,16 +55,24 @@ class _Plan:
             self.frame = frames.dense(size, rotation.matrix, 1)
             self.conditioning.loadings[0] = rotation.direction
         levels = sums.levels.values
-        ordered = levels if levels.shape[1] == 1 else np.sort(levels, axis=1)
+        if levels.shape[1] > 1 or sums.thorough:
+            # Aim where the absolute errors are largest: at the level nearest to the mean.
+            low, high, mean = (
+                levels.min(axis=1),
+                levels.max(axis=1),
+                sums.market.forwards.sum(axis=1),
+            )
+            aim = np.minimum(mean, high) if sums.thorough else np.clip(mean, low, high)
+            levels = np.stack([low, aim, high], axis=1)
         self.summary = np.empty((problems, design.WIDTHS + leading))
-        arguments = (sums.market, ordered, self.frame, self.conditioning, self.summary)
+        arguments = (sums.market, levels, self.frame, self.conditioning, self.summary)
         work = (problems - 1) * (1e5 + 10.0 * terms * terms)
         launch(design.design, design.design_alone, work, *arguments)
 
-    def hard(self, thorough: bool) -> np.ndarray:
+    def hard(self) -> np.ndarray:
         """Mask of the problems that may need a mixture."""
         left_over, strain = self.summary[:, design.LEFT_OVER], self.summary[:, design.STRAIN]
-        return (left_over > _HEAVY) | (strain > (0.0 if thorough else _STRAINED))
+        return (left_over > _HEAVY) | (strain > (0.0 if self.sums.thorough else _STRAINED))
 
     def integrand(self, settings: Settings, hard: bool) -> KernelIntegrand:
         """The integrand to sample; a `hard` one is a single problem."""
@@ -80,7 +89,13 @@ class _Plan:
                 )
             if self.summary[0, design.LEFT_OVER] > _HEAVY:
                 noise = _MIXTURE_NOISE
-        sweep = sums.sweep(self.frame._replace(drifts=drifts, widths=widths), self.conditioning)
+        conditioning = self.conditioning
+        # Bells pay only when their quadratic form holds every variable.
+        if 0 < sums.increments - 1 <= _LEADING:
+            shares = self.summary[:, design.WIDTHS :] - 1
+            bells = shares / (shares.sum(axis=1, keepdims=True) + 1e-300)
+            conditioning, noise = conditioning._replace(bells=bells), noise + _NOISE[:1] * BELLS
+        sweep = sums.sweep(self.frame._replace(drifts=drifts, widths=widths), conditioning)
         first_n = 256 if hard else 32
         return KernelIntegrand(
             sweep, settings, "preint-auto", sums.outputs, noise=noise, first_n=first_n
@@ -92,14 +107,14 @@ def integrand(
 ) -> KernelIntegrand:
     """One problem as an integrand to sample, however few its variables."""
     plan = _Plan(sums, rotation)
-    return plan.integrand(settings, bool(plan.hard(sums.thorough)[0]))
+    return plan.integrand(settings, bool(plan.hard()[0]))
 
 
 def _sample(
     plan: _Plan, rows: np.ndarray, settings: Settings, judged: np.ndarray | None
 ) -> Outcome:
     """Sample some rows of a batch: the easy ones together, and each hard one alone."""
-    sums, hard = plan.sums, plan.hard(plan.sums.thorough)[rows]
+    sums, hard = plan.sums, plan.hard()[rows]
     if sums.problems == 1 or (len(rows) == sums.problems and not hard.any()):
         return loop.run(plan.integrand(settings, bool(hard[0])), settings, judged)
     outcome = Outcome.known(np.empty((len(rows), sums.outputs)), settings)

@@ -13,6 +13,7 @@ from fastcas.kernels.conditional import (
 )
 from fastcas.kernels.frame import Frame
 from fastcas.kernels.gaussian import (
+    BELLS,
     LINEAR,
     PRODUCTS,
     Conditioning,
@@ -92,6 +93,7 @@ class ExponentialSums:
         """The sweep whose columns are the outputs, then any controls in `conditioning`."""
         levels = self.levels if smooth else self.levels._replace(smooth=False)
         columns = self.outputs + (LINEAR + PRODUCTS if conditioning.tilts.shape[1] else 0)
+        columns += BELLS if conditioning.bells.shape[1] else 0
         count = levels.values.shape[1]
         cost = self.terms * (60 + self.market.factors.shape[3]) + 600 * count
         if self.wanted is None:
@@ -189,6 +191,5 @@ def first_column(matrix: Any, size: int) -> np.ndarray:
 
 def _without_controls(loadings: np.ndarray, convexity: np.ndarray) -> Conditioning:
     problems, terms = loadings.shape
-    return Conditioning(
-        loadings, convexity, np.empty((problems, 0, terms)), np.empty((problems, 0))
-    )
+    nothing = np.empty((problems, 0))
+    return Conditioning(loadings, convexity, np.empty((problems, 0, terms)), nothing, nothing)

@@ -62,7 +62,9 @@ class KernelIntegrand:
         self.sweep, self.settings, self.method, self.outputs = sweep, settings, method, outputs
         self.problems, self.first_n, self.finer = len(sweep.frame.head), first_n, finer
         self._combine = combine
-        self._source = sampling.source(sweep.dim, settings)
+        # Under the paper's methods variable i keeps coordinate i when the first is pre-integrated.
+        skip = len(sweep.frame.slots) - sweep.dim if settings.method != "auto" else 0
+        self._source = sampling.source(sweep.dim, settings, skip)
         controlled = noise or len(sweep.frame.monomials) or sweep.frame.widths.size
         spare = (1e-12,) * (sweep.columns - sweep.model_columns)
         self._noise = np.array([*noise, *spare] if controlled else [])
@@ -98,10 +100,8 @@ class KernelIntegrand:
             return columns[..., :-1]
         values = columns.shape[-1] - controls
         # A quarter to a sixteenth of the work, and always several points for each slope.
-        count = 128
-        while count < 4 * controls or (
-            count < _MOST_PILOT and 16 * count <= n * self.settings.replicates
-        ):
+        count, most = 128, min(_MOST_PILOT, _PILOT_DOUBLES / self.sweep.columns)
+        while count < 4 * controls or (count < most and 16 * count <= n * self.settings.replicates):
             count *= 4
         if count != self._pilot:
             self._fit(rows, count, values)

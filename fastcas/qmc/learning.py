@@ -10,8 +10,8 @@ from fastcas.qmc.settings import Settings
 from fastcas.qmc.sweeps import Sweep
 
 _LEADING = 64  # Variables of the frame that are rotated.
-# A wide bump sees past kinks, and a cap on each gradient keeps a few huge ones from swamping C.
-_BUMP, _CLIP = 0.1, 0.9
+_BUMP, _WIDE_BUMP = 1e-4, 0.5  # The second is for a function that moves only by jumps.
+_CLIP = 0.9  # Gradients are capped at this quantile, so that a few huge ones cannot swamp C.
 _WIDENED, _WIDTH = 4, 0.3
 _HERMITE = (8, 4, 3, 2)
 # A payoff is rare if it makes less than this share of the pilot count, and gets a drift.
@@ -56,22 +56,31 @@ def _find_drift(
     return drift
 
 
-def learn(frame: Frame, build: Callable[[Frame], Sweep], outputs: int, settings: Settings) -> Frame:
+def learn(
+    frame: Frame,
+    build: Callable[[Frame], Sweep],
+    outputs: int,
+    settings: Settings,
+    most: int = _LEADING,
+) -> Frame:
     """Rotate a frame's leading variables, widen the first few, and add controls and any drift.
 
     `build` makes the pilot's sweep, whose leading `outputs` columns should be payoffs out of the
     money: those are what is left once the forward has been subtracted as a control.
     """
     dim = build(frame).dim
-    leading = min(dim, _LEADING)
+    leading = min(dim, most)
     drift = _find_drift(frame, build, outputs, leading, settings.seed)
     shifted = drift is not None
     sweep = build(frame if drift is None else _shifted(frame, drift))
     samples = 64 if (settings.n or 0) * settings.replicates < 2**17 else 256
-    columns = sweep.bumped(settings.seed, samples, leading, _BUMP)
-    # The pilot's own weight is divided out: C is of the payoff, under the shifted law.
-    values = (columns[:, :outputs].mean(axis=1) / columns[:, -1]).T
-    norms = np.hypot.reduce(values[:, 1:] - values[:, :1], axis=1, initial=0.0)
+    for bump in (_BUMP, _WIDE_BUMP):
+        columns = sweep.bumped(settings.seed, samples, leading, bump)
+        # The pilot's own weight is divided out: C is of the payoff, under the shifted law.
+        values = (columns[:, :outputs].mean(axis=1) / columns[:, -1]).T
+        norms = np.hypot.reduce(values[:, 1:] - values[:, :1], axis=1, initial=0.0)
+        if (norms > 1e-12 * np.abs(values[:, 0])).mean() > 1 / 32:
+            break
     cap = max(np.quantile(norms, _CLIP) or norms.max(), 1e-290)
     moments = sweeps.gradient_moments(values, 1 / np.maximum(norms, cap))
     shares, axes = linear.eigen(np.nan_to_num(moments))

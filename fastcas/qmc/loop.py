@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fastcas import _checks
 from fastcas.qmc.estimate import ConvergenceWarning, Estimate, student
 from fastcas.qmc.integrand import Integrand
 from fastcas.qmc.settings import DEFAULT_N, Settings
@@ -18,6 +19,7 @@ CONFIDENCE = 0.99
 _BELIEVABLE_GAIN = 2.0
 # No sampled value is claimed to be better than its kernels' arithmetic.
 ROUNDING = 1e-14
+_MAX_GRID = 10_000
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -43,6 +45,14 @@ class Outcome:
             replicates, values, stderr, bias, converged, np.ones(count, int), [method] * count
         )
 
+    @classmethod
+    def join(cls, parts: "list[Outcome]", order: np.ndarray) -> "Outcome":
+        """Set the parts' outputs side by side, and take them in the given order."""
+        names = ("replicates", "value", "stderr", "bias", "converged")
+        joined = {n: np.concatenate([getattr(p, n) for p in parts], -1)[..., order] for n in names}
+        largest = max(parts, key=lambda part: (part.method[0].startswith("pre"), part.n[0]))
+        return cls(**joined, n=largest.n, method=largest.method)
+
     def put(self, rows: np.ndarray, other: "Outcome", chosen: Any = slice(None)) -> None:
         """Overwrite `rows` with the `chosen` rows of another outcome."""
         for name in ("replicates", "value", "stderr", "bias", "converged", "n"):
@@ -55,6 +65,16 @@ class Outcome:
         np.copyto(self.replicates, values[:, None], where=mask[:, None])
         np.copyto(self.value, values, where=mask)
         self.stderr[mask], self.bias[mask], self.converged[mask] = 0.0, 0.0, True
+
+    def clip(self, most: Any) -> None:
+        """Keep the values between 0 and `most`, which noise in a control can take them past."""
+        np.minimum(np.maximum(self.value, 0.0), most, out=self.value)
+
+    def transform(self, rate: np.ndarray, offset: np.ndarray) -> None:
+        """Replace each output x with `rate * x + offset`."""
+        self.replicates = self.replicates * rate[:, None] + offset[:, None]
+        self.value = self.value * rate + offset
+        self.stderr, self.bias = self.stderr * np.abs(rate), self.bias * np.abs(rate)
 
     def estimate(self, settings: Settings, outputs: Any, row: int = 0) -> Estimate:
         """The `Estimate` of one problem's `outputs`: an index, or an array of them."""
@@ -77,6 +97,13 @@ NOT_FINITE = (
     "the integrand overflowed or was not a number on some path: "
     "the parameters are too extreme, or the time steps too long for them"
 )
+
+
+def check_grid(name: str, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return a number or an array as a flat array, and the outputs that restore its shape."""
+    grid = _checks.array(name, values, range(4))
+    _checks.integer(f"the number of values of {name}", grid.size, 1, _MAX_GRID)
+    return grid.ravel(), np.arange(grid.size).reshape(grid.shape)
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -16,7 +16,7 @@ Fit = Callable[[bool], Rotation]
 
 
 def paper_matrix(
-    method: str, rotation: Rotation | None, fit: Fit, principal: Callable[[], np.ndarray]
+    method: str, rotation: Rotation | None, fit: Fit, principal: Callable[[], np.ndarray | None]
 ) -> np.ndarray | None:
     """The rotation matrix of one of the paper's methods; None for the standard construction."""
     if method in ("rqmc-as", "preint-cas"):

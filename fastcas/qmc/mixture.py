@@ -13,6 +13,7 @@ from fastcas.qmc.exponentials import ExponentialSums
 
 _VARIABLES, _STARTS, _LEVELS, _COMPONENTS = 64, 48, 8, 64
 _APART = 1.5  # Components closer than this, in standard deviations, are one.
+_OUT_OF_REACH = 3.5  # A nearer mode is found by the widened points around the origin.
 _RELEVANT = 16.0  # A mode whose squared distance exceeds the nearest's by this holds little mass.
 
 
@@ -53,12 +54,13 @@ def drifts(sums: ExponentialSums, frame: Frame, loadings: np.ndarray) -> np.ndar
     forwards = forwards[forwards != 0]
     # Each term's mean comes from around its own slopes: a component there bounds the term.
     own = _spread(slopes, _STARTS)
-    candidates = [own]
     lengths = np.sqrt(np.square(own).sum(axis=1, keepdims=True)) + 1e-30
-    for level in _spread(np.unique(sums.levels.values[0]), _LEVELS):
-        starts = np.vstack([np.zeros(leading + 1), 6.0 * own / lengths])
-        candidates.append(_modes(forwards, slopes, level, starts))
-    places = np.concatenate(candidates)[:, 1:]
+    starts = np.vstack([np.zeros(leading + 1), 6.0 * own / lengths])
+    levels = _spread(np.unique(sums.levels.values[0]), _LEVELS)
+    modes = np.concatenate([_modes(forwards, slopes, level, starts) for level in levels])[:, 1:]
+    if len(levels) > 1:  # The modes of the levels in between lie on the way to these.
+        modes = np.concatenate([share * modes for share in (1.0, 0.8, 0.6, 0.4)])
+    places = np.concatenate([own[:, 1:], modes[np.square(modes).sum(axis=1) > _OUT_OF_REACH**2]])
     chosen, gaps = [np.zeros(leading)], np.square(places).sum(axis=1)
     while gaps.max() > _APART**2 and len(chosen) < _COMPONENTS:
         chosen.append(places[gaps.argmax()])

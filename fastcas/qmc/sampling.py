@@ -28,6 +28,12 @@ Source = Callable[[int, int], tuple[Points, int]]
 _matrices = np.empty((0, _SCRAMBLINGS, 32))
 
 
+def check_dimension(dim: int) -> None:
+    """Refuse a problem with more variables than there are Sobol' coordinates."""
+    if dim > MAX_DIMENSION:
+        raise ValueError(f"the problem has {dim:,} variables; the limit is {MAX_DIMENSION:,}")
+
+
 def as_mantissas(digits: np.ndarray, bits: int) -> np.ndarray:
     """Keep the leading 52 of `bits` binary digits, as the kernels hold them."""
     return np.ascontiguousarray(digits >> np.uint64(bits - _MANTISSA)).view(np.float64)
@@ -56,8 +62,7 @@ def _scrambled_matrices(dim: int) -> np.ndarray:
 @functools.lru_cache(maxsize=32)
 def sobol(dim: int, replicates: int, seed: int, stream: int) -> Points:
     """Independent replicates: each coordinate draws a scrambling and a fresh digital shift."""
-    if dim > MAX_DIMENSION:
-        raise ValueError(f"the problem has {dim:,} variables; the limit is {MAX_DIMENSION:,}")
+    check_dimension(dim)
     generator = np.random.PCG64((seed << 2) + stream)
     words = np.ascontiguousarray(generator.random_raw((dim, replicates)).T)
     picks = (words & np.uint64(_SCRAMBLINGS - 1)).view(np.int64)
@@ -96,8 +101,8 @@ def _spawn(sampler: Any, dim: int, settings: Settings) -> list[Any]:
     return [sampler._spawn(seed, max(dim, 1)) for seed in seeds.spawn(count)]
 
 
-def source(dim: int, settings: Settings) -> Source:
-    """The points of the main estimate."""
+def source(dim: int, settings: Settings, skip: int = 0) -> Source:
+    """The points of the main estimate, without their first `skip` coordinates."""
     replicates = settings.replicates
     if settings.method == "mc":
 
@@ -109,14 +114,16 @@ def source(dim: int, settings: Settings) -> Source:
 
         return independent
     if settings.sampler is None:
-        points = sobol(dim, replicates, settings.seed, MAIN)
+        points = sobol(dim + skip, replicates, settings.seed, MAIN)
+        if skip:
+            points = points._replace(columns=points.columns[skip:])
         return lambda start, stop: (points, start // WIDTH)
-    generators = _spawn(settings.sampler, dim, settings)
+    generators = _spawn(settings.sampler, dim + skip, settings)
 
     def from_generators(start: int, stop: int) -> tuple[Points, int]:
         parts = [g.gen_samples(n_min=start, n_max=stop, warn=False) for g in generators]
         uniforms = np.concatenate([part.reshape(-1, *part.shape[-2:]) for part in parts])
-        inside = np.clip(uniforms[:replicates, :, :dim], 2.0**-53, 1 - 2.0**-53)
+        inside = np.clip(uniforms[:replicates, :, skip : skip + dim], 2.0**-53, 1 - 2.0**-53)
         return given(scipy.special.ndtri(inside)), 0
 
     return from_generators

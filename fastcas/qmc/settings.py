@@ -39,6 +39,12 @@ class Settings:
         """Whether the method integrates one variable in closed form."""
         return self.method == "auto" or self.method.startswith("preint")
 
+    def for_density(self) -> "Settings":
+        """Return the settings, if their method can estimate a density."""
+        if not self.preintegrates:
+            raise _checks.refuse("method", "be 'auto' or a 'preint' one for a density", self.method)
+        return self
+
     def tolerance(self, values: np.ndarray) -> np.ndarray:
         """The error allowed in `values`: meeting either tolerance is enough."""
         return np.maximum(self.rel_tol * np.abs(values), self.abs_tol)

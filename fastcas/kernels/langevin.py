@@ -1,0 +1,87 @@
+"""Euler paths of the chemical Langevin equation, with the last step in closed form.
+
+    X += sum_r change_r (a_r(X) dt + sqrt(a_r(X) dt) z_r)
+
+Given the state before it, the last step leaves each species Gaussian.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastcas.kernels.jit import inner
+from fastcas.kernels.lanes import Lanes, fma, load, maximum, minimum, splat, sqrt, store
+from fastcas.kernels.special import DENSITY_AT_0, bell, exp, ndtr
+from fastcas.kernels.sweep import Work, evaluates
+
+# What the columns hold, for the observed species X: P(X <= level); the density at each level; the
+# mean of X - level, and of its square; a logistic step in X about each level; or every species.
+CDF, PDF, MOMENTS, SMOOTHED, COUNTS = range(5)
+
+
+class Langevin(NamedTuple):
+    """A network and what is asked of it. Increment `r * drawn + step` drives reaction r."""
+
+    initial: np.ndarray  # (species,)
+    rates: np.ndarray  # (reactions,): each divided by the factorials of its orders
+    factors: np.ndarray  # (factors, 3): reaction, species, and the count that is taken off it
+    changes: np.ndarray  # (changes, 3): reaction, species, and how much it changes
+    dt: float
+    steps: int
+    drawn: int  # steps that have increments: all of them, or all but the pre-integrated last
+    grids: int  # 2 to repeat the columns on a grid of doubled steps
+    observed: int
+    levels: np.ndarray
+    widths: np.ndarray  # of the logistic steps; a negative one falls
+    kind: int
+
+
+@inner
+def _advance(model: Langevin, stride: int, x: np.ndarray, scratch: np.ndarray) -> Lanes:
+    """Leave the final means in the leading rows of `scratch`; return the observed variance."""
+    species, reactions = len(model.initial), len(model.rates)
+    events, factors, changes = scratch[species:], model.factors, model.changes
+    for i in range(species):
+        store(scratch, i, model.initial[i])
+    variance = splat(0.0)
+    for step in range(0, model.steps, stride):
+        for r in range(reactions):
+            store(events, r, model.rates[r] * model.dt * stride)
+        for i in range(len(factors)):
+            # A count too low to react gives no propensity. The state itself is not clipped.
+            available = maximum(load(scratch, factors[i, 1]) - factors[i, 2], 0.0)
+            store(events, factors[i, 0], load(events, factors[i, 0]) * available)
+        if step + stride <= model.drawn:
+            for r in range(reactions):
+                normal = load(x, r * model.drawn + step)
+                if stride == 2:
+                    normal = (normal + load(x, r * model.drawn + step + 1)) * 0.5**0.5
+                store(events, r, fma(sqrt(load(events, r)), normal, load(events, r)))
+        for i in range(len(changes)):
+            count, which, change = load(events, changes[i, 0]), changes[i, 1], changes[i, 2]
+            store(scratch, which, fma(count, change, load(scratch, which)))
+            if which == model.observed and step + stride > model.drawn:
+                variance = fma(count, change * change, variance)
+    return variance
+
+
+@evaluates(Langevin)
+def _statistics(model: Any, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
+    count = len(model.levels)
+    for grid in range(model.grids):
+        variance = _advance(model, grid + 1, x, work.scratch)
+        mean, deviation = load(work.scratch, model.observed), maximum(sqrt(variance), 1e-100)
+        for k in range(count):
+            gap = model.levels[k] - mean
+            if model.kind == CDF:
+                # The small offset counts a point mass on the level as below it.
+                value = ndtr(minimum(maximum((gap + 1e-90) / deviation, -40.0), 40.0))
+            elif model.kind == PDF:
+                value = DENSITY_AT_0 * bell(minimum(abs(gap / deviation), 40.0)) / deviation
+            elif model.kind == MOMENTS:
+                value = fma(gap, gap, variance) if k else -gap
+            elif model.kind == SMOOTHED:
+                value = 1.0 / (1.0 + exp(2.0 * gap / model.widths[k]))
+            else:
+                value = load(work.scratch, k)
+            store(out, grid * count + k, value)

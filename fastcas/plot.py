@@ -1,0 +1,174 @@
+"""Figures, with matplotlib. Each function draws on the axes given, or on new ones, and returns them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastcas import _checks
+from fastcas.lognormal import LognormalSum
+from fastcas.pricing.api import Model, payoff_function, price
+from fastcas.pricing.option import Option
+from fastcas.qmc.rotation import Rotation, check_rotation
+
+__all__ = ["contours", "convergence", "density", "directions", "spectrum"]
+
+
+def _axes(ax: Any) -> Any:
+    return (
+        ax or _checks.optional("matplotlib.pyplot", "plot", "Plotting").subplots(layout="tight")[1]
+    )
+
+
+def spectrum(rotation: Rotation, *, ax: Any = None) -> Any:
+    """Plot each column's share of the mean squared gradient.
+
+    Parameters
+    ----------
+    rotation : Rotation
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    _checks.instance("rotation", rotation, Rotation, "a Rotation")
+    if not rotation.eigenvalues.any():
+        raise _checks.refuse("rotation", "have eigenvalues that are not all zero", rotation)
+    ax, shares = _axes(ax), rotation.eigenvalues / rotation.eigenvalues.sum()
+    ax.semilogy(np.arange(1, rotation.dim + 1), np.maximum(shares, 1e-17), "o", markersize=4)
+    ax.set(xlabel="column of the rotation", ylabel="share of mean squared gradient")
+    return ax
+
+
+def directions(rotation: Rotation, *, count: int = 3, ax: Any = None) -> Any:
+    """Plot the leading columns against the original variables.
+
+    Parameters
+    ----------
+    rotation : Rotation
+    count : int
+        How many columns.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    _checks.instance("rotation", rotation, Rotation, "a Rotation")
+    ax = _axes(ax)
+    for k, column in enumerate(rotation.matrix.T[: _checks.integer("count", count, 1)], 1):
+        ax.plot(column, ".-", label=f"column {k}")
+    ax.set(xlabel="original variable", ylabel="weight")
+    ax.legend()
+    return ax
+
+
+def convergence(
+    option: Option,
+    model: Model,
+    *,
+    methods: Sequence[str] = ("mc", "rqmc-pca", "preint-cas", "auto"),
+    sizes: Sequence[int] = (64, 256, 1024, 4096, 16384),
+    ax: Any = None,
+    **settings: Any,
+) -> Any:
+    """Plot the standard error of a price against n, by method; of a ladder, the largest.
+
+    Parameters
+    ----------
+    option : Option
+    model : BlackScholes, Heston, HullWhite, GarchDiffusion or SteinStein
+    methods : sequence of str
+    sizes : sequence of int
+        The values of n.
+    ax : matplotlib.axes.Axes, optional
+    **settings
+        Passed to `price`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = _axes(ax)
+    for method in methods:
+        errors = [
+            np.max(price(option, model, method=method, n=n, **settings).stderr) for n in sizes
+        ]
+        ax.loglog(sizes, np.maximum(errors, 1e-17), "o-", label=method)
+    ax.set(xlabel="points in each replicate", ylabel="standard error")
+    ax.legend()
+    return ax
+
+
+def contours(
+    option: Option,
+    model: Model,
+    *,
+    rotation: Rotation | None = None,
+    steps: int | None = None,
+    scheme: str | None = None,
+    seed: int = 0,
+    ax: Any = None,
+) -> Any:
+    """Plot the discounted payoff over the first two rotated variables, the others drawn once.
+
+    Parameters
+    ----------
+    option : Option
+        Of a ladder, the first strike is drawn.
+    model : BlackScholes, Heston, HullWhite, GarchDiffusion or SteinStein
+    rotation : Rotation, optional
+        The default is the standard construction.
+    steps, scheme
+        As for `price`.
+    seed : int
+        Draws the other variables.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    payoff, dim = payoff_function(option, model, steps, scheme)
+    _checks.integer("the number of variables", dim, 2)
+    line = np.linspace(-3, 3, 61)
+    z = np.tile(np.random.default_rng(seed).standard_normal(dim), (len(line) ** 2, 1))
+    z[:, :2] = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+    if rotation is not None:
+        check_rotation(rotation, dim, "auto")
+        z = rotation.apply(z)
+    ax = _axes(ax)
+    filled = ax.contourf(line, line, payoff(z).reshape(len(line), -1), levels=12)
+    ax.figure.colorbar(filled, ax=ax, label="payoff")
+    ax.set(xlabel="first variable", ylabel="second variable")
+    return ax
+
+
+def density(
+    total: LognormalSum, x: Any, *, level: float = 0.95, ax: Any = None, **settings: Any
+) -> Any:
+    """Plot the density of a lognormal sum, with a pointwise confidence band.
+
+    Parameters
+    ----------
+    total : LognormalSum
+    x : array_like
+        The grid.
+    level : float
+        The band's confidence.
+    ax : matplotlib.axes.Axes, optional
+    **settings
+        Passed to `LognormalSum.pdf`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    _checks.instance("total", total, LognormalSum, "a LognormalSum")
+    ax, estimate = _axes(ax), total.pdf(x, **settings)
+    (line,) = ax.plot(x, estimate.value, label=estimate.method)
+    ax.fill_between(x, *estimate.interval(level), color=line.get_color(), alpha=0.3, linewidth=0)
+    ax.set(xlabel="sum", ylabel="density")
+    ax.legend()
+    return ax

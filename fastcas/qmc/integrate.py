@@ -1,0 +1,125 @@
+"""Expectations of a user's function of Gaussian variables."""
+
+from typing import Any
+
+import numpy as np
+
+from fastcas import _checks
+from fastcas.kernels.frame import Frame
+from fastcas.kernels.lanes import WIDTH
+from fastcas.kernels.points import Points
+from fastcas.qmc import boundary as boundaries
+from fastcas.qmc import frames, functions, learning, loop, methods, sampling, sweeps
+from fastcas.qmc import rotation as rotations
+from fastcas.qmc.estimate import Estimate
+from fastcas.qmc.functions import Function
+from fastcas.qmc.integrand import KernelIntegrand
+from fastcas.qmc.rotation import Rotation
+from fastcas.qmc.settings import read
+
+_LEADING = 256  # Variables whose order "auto" learns; the user's order is not known to be good.
+
+
+class _FunctionSweep(sweeps.Sweep):
+    """A sweep whose one column is a Python function of the frame's increments."""
+
+    def __init__(self, frame: Frame, function: Function) -> None:
+        self._increments, self._function = sweeps.increments(frame), function
+        # The function's cost is unknown. A high guess keeps each batch of points small.
+        super().__init__(frame, None, 1, 1000.0 * (len(frame.slots) + 30))
+
+    def run(
+        self, points: Points, rows: np.ndarray, replicates: int, chunks: int, **job: Any
+    ) -> np.ndarray:
+        blocks, size = job.pop("blocks", 1), len(self.frame.slots)
+        per_path = job.pop("per_path", False)
+        paths = self._increments.run(
+            points, rows, replicates, chunks * blocks, per_path=True, **job
+        )
+        out, weights = paths[:, :, size - 1 :].copy(), paths[0, :, -1]
+        used = weights > 0  # Padding has no weight, and is not shown to the function.
+        x = paths[0, :, :size].swapaxes(1, 2)[used] / weights[used, None]
+        out[0, :, 0][used] = weights[used] * self._function(x)
+        return out if per_path else out.reshape(*out.shape[:3], chunks, blocks * WIDTH).sum(axis=-1)
+
+
+def integrate(
+    f: Function,
+    dim: int,
+    *,
+    rotation: Rotation | None = None,
+    boundary: Function | None = None,
+    **settings: Any,
+) -> Estimate:
+    """Estimate ``E f(x)``, or ``E f(x) 1{boundary(x) >= 0}``, for standard normal x.
+
+    Parameters
+    ----------
+    f : callable
+        Maps an ``(n, dim)`` array to n values, or is a Numba-jitted function of one point.
+    dim : int
+    rotation : Rotation, optional
+        The order of the variables. By default one is fitted: on `boundary` if there is one.
+    boundary : callable, optional
+        Like `f`, and monotone along the rotation's first direction. That direction is integrated
+        by quadrature from the crossing outward, so `f` should be smooth along it.
+    **settings
+        As for `price`. The "preint" methods need a `boundary`; "pca" is the same as "std".
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    ValueError
+        If `boundary` is found not to be monotone, or a function returns a NaN or an infinity.
+
+    Examples
+    --------
+    >>> import numpy as np, fastcas as fc
+    >>> chance = fc.integrate(lambda x: np.ones(len(x)), 4, boundary=lambda x: x.sum(axis=1) - 2)
+    >>> round(chance.value, 6)
+    0.158655
+    """
+    chosen, dim = read(settings), _checks.integer("dim", dim, 1, sampling.MAX_DIMENSION)
+    method, value = chosen.method, functions.checked("f", f, dim)
+    edge = None if boundary is None else functions.checked("boundary", boundary, dim)
+    if rotation is not None:
+        rotations.check_rotation(rotation, dim, method)
+    if edge is None and method.startswith("preint"):
+        raise ValueError(f"method={method!r} needs a boundary to pre-integrate up to")
+
+    def fit(constrained: bool) -> Rotation:
+        return Rotation.fit(edge or value, dim, seed=chosen.seed)
+
+    learned = method == "auto" and rotation is None
+    if method == "auto":
+        method = "rqmc-as" if edge is None else "preint-cas"
+    matrix = None
+    if not (learned and edge is None):
+        matrix = methods.paper_matrix(method, rotation, fit, lambda: None)
+    if edge is None:
+        function = value
+    elif chosen.preintegrates:
+        rotations.check_dense(dim)
+        function = boundaries.preintegrated(value, edge, np.eye(dim) if matrix is None else matrix)
+        dim, matrix = dim - 1, None
+    else:
+
+        def function(x: np.ndarray) -> np.ndarray:
+            inside, result = edge(x) >= 0, np.zeros(len(x))
+            if inside.any():
+                result[inside] = value(x[inside])
+            return result
+
+    if dim == 0:
+        outcome = loop.Outcome.known(function(np.empty((1, 0)))[None], chosen, "quadrature")
+        outcome.stderr += boundaries.ACCURACY * np.abs(outcome.value)
+        return outcome.estimate(chosen, 0)
+    frame = frames.dense(dim, matrix)
+    if learned:
+        method = method.split("-")[0] + "-auto"
+        frame = learning.learn(frame, lambda t: _FunctionSweep(t, function), 1, chosen, _LEADING)
+    integrand = KernelIntegrand(_FunctionSweep(frame, function), chosen, method, 1)
+    return loop.run(integrand, chosen).estimate(chosen, 0)

@@ -1,0 +1,1 @@
+"""Mass-action reaction networks under the chemical Langevin equation."""

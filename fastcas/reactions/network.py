@@ -1,0 +1,175 @@
+"""The public network object."""
+
+import dataclasses
+import functools
+import math
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastcas import _checks
+from fastcas.kernels.langevin import CDF, COUNTS, PDF, Langevin
+from fastcas.qmc.estimate import Estimate
+from fastcas.qmc.loop import check_grid
+from fastcas.qmc.settings import Settings, read
+from fastcas.qmc.stored import Stored
+from fastcas.reactions import parser, simulation
+
+_MAX_REACTIONS, _MAX_AMOUNT = 1000, 1e30
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ReactionNetwork(Stored):
+    """A mass-action network, simulated by the chemical Langevin equation.
+
+    A reaction fires at its rate constant times the number of ways to choose its reactants, so
+    ``"2 P -> P2"`` fires at ``k x (x - 1) / 2``. Counts are real and may dip below zero; a count
+    too low to react gives no propensity. A `UserWarning` says when counts are too small for the
+    equation to stand for the jump process.
+
+    Each method takes `time`, the number of Euler `steps`, and the settings of `price`. With
+    `steps` given the target is that discretised model. Without, `bias` estimates the grid's error.
+
+    Parameters
+    ----------
+    reactions : mapping of str to float
+        Each reaction, such as ``"A + 2 B -> C"``, ``"-> X"`` or ``"X ->"``, and its rate constant.
+    initial : mapping of str to float
+        Counts at time 0. A species that is left out starts at 0.
+
+    Examples
+    --------
+    >>> import fastcas as fc
+    >>> net = fc.ReactionNetwork({"S1 -> S2": 1.0, "S2 -> S1": 1e-4}, {"S1": 100, "S2": 1e6})
+    >>> round(net.mean("S1", time=1.6, steps=8).value, 3)
+    100.0
+    """
+
+    reactions: Mapping[str, float]
+    initial: Mapping[str, float]
+
+    def __post_init__(self) -> None:
+        for name in ("reactions", "initial"):
+            given = getattr(self, name)
+            _checks.instance(name, given, Mapping, "a dict")
+            checked = {
+                key: _checks.number(f"{name}[{key!r}]", value, 0.0, _MAX_AMOUNT)
+                for key, value in given.items()
+            }
+            self.__dict__[name] = types.MappingProxyType(checked)
+        _checks.integer("the number of reactions", len(self.reactions), 1, _MAX_REACTIONS)
+        for name in self.initial:
+            _checks.choice("each species of initial", name, self.species)
+
+    @functools.cached_property
+    def species(self) -> tuple[str, ...]:
+        """The names of the species, in order of appearance."""
+        sides = (side for reaction in self.reactions for side in parser.parse(reaction))
+        return tuple(dict.fromkeys(name for side in sides for name in side))
+
+    def _model(self) -> Langevin:
+        """The network's arrays, with nothing asked of it yet."""
+        index = {name: i for i, name in enumerate(self.species)}
+        rates, factors, changes = [], [], []
+        for r, (reaction, rate) in enumerate(self.reactions.items()):
+            taken, given = parser.parse(reaction)
+            rates.append(rate / math.prod(map(math.factorial, taken.values())))
+            factors += [(r, index[name], k) for name, order in taken.items() for k in range(order)]
+            net = {name: given.get(name, 0) - taken.get(name, 0) for name in (*taken, *given)}
+            changes += [(r, index[name], change) for name, change in net.items() if change]
+        initial = np.array([self.initial.get(name, 0.0) for name in self.species])
+        tables = (np.array(table, np.int64).reshape(-1, 3) for table in (factors, changes))
+        unasked: Any = (0.0, 1, 1, 1, 0, np.empty(0), np.empty(0), COUNTS)
+        return Langevin(initial, np.array(rates), *tables, *unasked)  # type: ignore[call-arg]
+
+    def _start(
+        self, species: str, time: float, steps: int | None, settings: Settings
+    ) -> simulation.Simulation:
+        observed = self.species.index(_checks.choice("species", species, self.species))
+        time = _checks.number("time", time, 0.0, _MAX_AMOUNT)
+        steps = None if steps is None else _checks.integer("steps", steps, 1, simulation.MAX_STEPS)
+        model = self._model()._replace(observed=observed)
+        return simulation.Simulation(model, self.species, time, steps, settings)
+
+    def cdf(
+        self, species: str, level: Any, *, time: float, steps: int | None = None, **settings: Any
+    ) -> Estimate:
+        """Estimate the probability that a species' count is at most `level`.
+
+        Parameters
+        ----------
+        species : str
+        level : float or array_like
+        time, steps, **settings
+            See the class.
+
+        Returns
+        -------
+        Estimate
+        """
+        run = self._start(species, time, steps, read(settings))
+        return run.distribution(CDF, *check_grid("level", level))
+
+    def pdf(
+        self, species: str, level: Any, *, time: float, steps: int | None = None, **settings: Any
+    ) -> Estimate:
+        """Estimate the density of a species' count. Paths that have died out add none.
+
+        Parameters
+        ----------
+        species : str
+        level : float or array_like
+        time, steps, **settings
+            See the class. The method must pre-integrate.
+
+        Returns
+        -------
+        Estimate
+        """
+        run = self._start(species, time, steps, read(settings).for_density())
+        return run.distribution(PDF, *check_grid("level", level))
+
+    def mean(
+        self, species: str, *, time: float, steps: int | None = None, **settings: Any
+    ) -> Estimate:
+        """Estimate the mean of a species' count.
+
+        Parameters
+        ----------
+        species : str
+        time, steps, **settings
+            See the class.
+
+        Returns
+        -------
+        Estimate
+        """
+        return self._start(species, time, steps, read(settings)).moment(0)
+
+    def std(
+        self, species: str, *, time: float, steps: int | None = None, **settings: Any
+    ) -> Estimate:
+        """Estimate the standard deviation of a species' count.
+
+        Parameters
+        ----------
+        species : str
+        time, steps, **settings
+            See the class.
+
+        Returns
+        -------
+        Estimate
+        """
+        return self._start(species, time, steps, read(settings)).moment(1)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"reactions": dict(self.reactions), "initial": dict(self.initial)}
+
+    def __hash__(self) -> int:
+        return hash((frozenset(self.reactions.items()), frozenset(self.initial.items())))
+
+    def __repr__(self) -> str:
+        return f"ReactionNetwork({dict(self.reactions)}, initial={dict(self.initial)})"

@@ -1,0 +1,172 @@
+"""Reduce a question about a network to an integrand, and estimate it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from fastcas.kernels.frame import Frame
+from fastcas.kernels.langevin import COUNTS, MOMENTS, PDF, SMOOTHED, Langevin
+from fastcas.qmc import frames, learning, loop, rotation, sampling, sweeps
+from fastcas.qmc.estimate import Estimate
+from fastcas.qmc.integrand import Integrand, KernelIntegrand
+from fastcas.qmc.settings import Settings
+from fastcas.qmc.sweeps import Sweep
+
+MAX_STEPS = 16_384
+# The default grid has at least this many steps, and this many for each relaxation time.
+_LEAST_STEPS, _STEPS_A_RELAXATION = 32, 16
+_FEW = 10  # A mean count below this is too small for a diffusion to stand for the jumps.
+
+
+def _sweep(frame: Frame, model: Langevin) -> Sweep:
+    species, reactions = len(model.initial), len(model.rates)
+    each_step = 20 * reactions + 4 * (len(model.factors) + len(model.changes))
+    cost = model.grids * (model.steps * each_step + 100 * len(model.levels))
+    return Sweep(frame, model, model.grids * len(model.levels), cost, scratch=species + reactions)
+
+
+def _step_by_step(model: Langevin, matrix: np.ndarray | None = None) -> Frame:
+    """The paper's standard construction: every reaction's first step, then the second."""
+    reactions = len(model.rates)
+    slots = np.arange(reactions * model.drawn).reshape(reactions, model.drawn).T.ravel()
+    return frames.dense(len(slots), matrix)._replace(slots=slots)
+
+
+def _fastest_rate(model: Langevin) -> float:
+    """A bound on how fast the counts relax at first: the largest row sum of the Jacobian."""
+    reaction, species, taken = model.factors.T
+    available = np.maximum(model.initial[species] - taken, 1.0)
+    propensities, sensitivities = model.rates.copy(), np.zeros(len(model.rates))
+    np.multiply.at(propensities, reaction, available)
+    np.add.at(sensitivities, reaction, propensities[reaction] / available)
+    reaction, species, change = model.changes.T
+    return float(np.bincount(species, np.abs(change) * sensitivities[reaction], 1).max())
+
+
+class _Moment(KernelIntegrand):
+    """The mean (`order` 0) or the standard deviation (1), from moments about a pilot mean."""
+
+    order = 0
+
+    def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
+        moments = super().finish(rows, means, n)
+        first, second = moments[..., 0::2], moments[..., 1::2]
+        if self.order == 0:
+            result, offset = first.copy(), self.sweep.model.levels[0]
+        else:
+            # Linearised about the pooled moments, so that the replicates average to the result.
+            mean, square = moments[0, : self.settings.replicates, :2].mean(axis=0)
+            deviation = max(square - mean**2, 0.0) ** 0.5
+            result = (second - 2 * mean * first) / (2 * deviation or np.inf)
+            offset = deviation - (square - 2 * mean**2) / (2 * deviation or np.inf)
+        result[..., 0] += offset
+        return result
+
+
+@dataclasses.dataclass
+class Simulation:
+    """One species of a network at one time."""
+
+    model: Langevin
+    names: tuple[str, ...]
+    time: float
+    steps: int | None
+    settings: Settings
+
+    def __post_init__(self) -> None:
+        most = sampling.MAX_DIMENSION if self.settings.method == "auto" else rotation.MAX_DENSE
+        self._most_steps = min(most // len(self.model.rates), MAX_STEPS)
+        wanted = max(_LEAST_STEPS, _STEPS_A_RELAXATION * self.time * _fastest_rate(self.model))
+        self._first_steps = self.steps or 2 * int(min(wanted, self._most_steps) / 2)
+        sampling.check_dimension(self._first_steps * len(self.model.rates))
+        count = len(self.names)
+        model = self._on_grid(self._first_steps, kind=COUNTS, levels=np.zeros(count))
+        sweep = _sweep(_step_by_step(model), model)
+        points = sampling.sobol(sweep.dim, 1, self.settings.seed, sampling.ROTATION)
+        counts = sweep.paths(points, rotation.PILOT)[0, :count]
+        if not np.abs(counts).max() < 1e100:
+            raise ArithmeticError(
+                f"the counts blew up with {self._first_steps} steps: the network is stiff or "
+                "explosive, and needs more steps or a shorter time"
+            )
+        means, deviations = counts.mean(axis=1), counts.std(axis=1)
+        self._mean, self._deviation = means[model.observed], deviations[model.observed]
+        for i in sorted({model.observed, *model.factors[:, 1]}):
+            if np.ptp(counts[i]) and means[i] < max(_FEW, 2 * deviations[i]):
+                loop.warn(
+                    f"counts are too small for the Langevin approximation: {self.names[i]} ends "
+                    f"near {means[i]:.3g} with standard deviation {deviations[i]:.3g}",
+                    UserWarning,
+                )
+                break
+
+    def _on_grid(self, steps: int, **question: Any) -> Langevin:
+        """The model with every step drawn."""
+        return self.model._replace(dt=self.time / steps, steps=steps, drawn=steps, **question)
+
+    def _frame(self, model: Langevin) -> Frame:
+        """Order the variables, fitting on a smoothed indicator where the method fits at all."""
+        settings, reactions = self.settings, len(model.rates)
+        if not model.drawn or settings.method in ("mc", "rqmc-std", "preint-std"):
+            return _step_by_step(model)
+        # Half the count's deviation is the paper's width of 5 on its own example. Each step rises
+        # away from the mean, so that a far level is seen to be rare.
+        levels = np.array([self._mean]) if model.kind == MOMENTS else model.levels
+        widths = np.where(levels < self._mean, -0.5, 0.5) * (self._deviation or 1.0)
+        pilot = model._replace(kind=SMOOTHED, levels=levels, widths=widths, grids=1)
+        if settings.method == "auto":
+            frame = frames.bridge([np.ones(model.drawn)] * reactions)
+            return learning.learn(frame, lambda trial: _sweep(trial, pilot), len(levels), settings)
+        rotation.check_dense(reactions * model.drawn)
+        if settings.method.endswith("pca"):
+            axes = frames.brownian_axes(np.ones(model.drawn))
+            return _step_by_step(model, np.kron(axes, np.eye(reactions)))
+        # The paper fits on the whole path, and its constraint then sets the last step aside.
+        pilot = pilot._replace(drawn=pilot.steps)
+        bumped = _sweep(_step_by_step(pilot), pilot).bumped(
+            settings.seed, rotation.PILOT, reactions * model.drawn
+        )
+        rising = (bumped[:, : len(levels)] * np.sign(widths)[:, None]).mean(axis=1)
+        return _step_by_step(
+            model, rotation.from_moments(sweeps.gradient_moments(rising.T), None).matrix
+        )
+
+    def _integrand(self, kind: int, levels: np.ndarray, order: int, steps: int) -> Integrand:
+        settings, gridded = self.settings, self.steps is None
+        model = self._on_grid(steps, kind=kind, levels=levels, grids=1 + gridded)
+        model = model._replace(drawn=steps - settings.preintegrates)
+
+        def with_grid_errors(columns: np.ndarray) -> np.ndarray:
+            columns[:, len(levels) : 2 * len(levels)] -= columns[:, : len(levels)]
+            return columns
+
+        def finer() -> Integrand | None:
+            fits = 2 * steps <= self._most_steps
+            return self._integrand(kind, levels, order, 2 * steps) if fits else None
+
+        integrand = (_Moment if kind == MOMENTS else KernelIntegrand)(
+            _sweep(self._frame(model), model),
+            settings,
+            "preint-auto" if settings.method == "auto" else settings.method,
+            1 if kind == MOMENTS else len(levels),
+            combine=(lambda columns: with_grid_errors(columns.copy())) if gridded else None,
+            finer=finer,
+        )
+        if isinstance(integrand, _Moment):
+            integrand.order = order
+        return integrand
+
+    def distribution(self, kind: int, levels: np.ndarray, outputs: Any) -> Estimate:
+        """The cdf or the pdf at `levels`."""
+        if kind == PDF and self._deviation <= 1e-14 * abs(self._mean):
+            name = self.names[self.model.observed]
+            raise ValueError(f"species {name!r} has no density: it stays at {self._mean:g}")
+        outcome = loop.run(self._integrand(kind, levels, 0, self._first_steps), self.settings)
+        outcome.clip(np.inf if kind == PDF else 1.0)
+        return outcome.estimate(self.settings, outputs)
+
+    def moment(self, order: int) -> Estimate:
+        """The mean (0) or the standard deviation (1)."""
+        integrand = self._integrand(MOMENTS, np.full(2, self._mean), order, self._first_steps)
+        return loop.run(integrand, self.settings).estimate(self.settings, 0)
