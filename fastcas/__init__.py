@@ -5,6 +5,7 @@ module is private.
 """
 
 from fastcas._version import __version__
+from fastcas.book.run import price_book
 from fastcas.lognormal import LognormalSum
 from fastcas.qmc.integrate import integrate
 from fastcas.reactions.network import ReactionNetwork
@@ -39,4 +40,5 @@ __all__ = [
     "greeks",
     "integrate",
     "price",
+    "price_book",
 ]

@@ -8,6 +8,7 @@ output, so the result does not depend on how many workers there are.
 import contextlib
 import os
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numba
@@ -22,6 +23,7 @@ _WORTH_THREADS = 1e6
 
 # The workqueue layer aborts if two threads enter it, so a second caller works alone.
 _pool = threading.Lock()
+_compiling_ahead = False
 
 
 def _after_fork() -> None:
@@ -87,12 +89,25 @@ def call(_: Any, function: Any, data: Any) -> Any:
     return types.int64(function, data), lower
 
 
+@contextlib.contextmanager
+def both_ways() -> Iterator[None]:
+    """Make each launch compile its driver too, however small the job and however few the threads."""
+    global _compiling_ahead
+    _compiling_ahead = True
+    try:
+        yield
+    finally:
+        _compiling_ahead = False
+
+
 def launch(driver: Any, worker: Any, operations: float, *arguments: Any) -> None:
     """Call `driver(threads, cursor, *arguments)`, or else `worker(cursor, *arguments)`.
 
     A driver returns how many of its workers failed. An exception cannot leave a worker thread, so
     the job is then run again on this one, to raise it.
     """
+    if _compiling_ahead:
+        driver.compile(tuple(map(numba.typeof, (1, np.zeros(1, np.int64), *arguments))))
     if operations >= _WORTH_THREADS and _pool.acquire(blocking=False):
         try:
             threads = numba.get_num_threads()

@@ -28,10 +28,14 @@ class Request:
     steps: int | None = None
     scheme: str = "auto"
 
+    def sizes(self, assets: int) -> list[int]:
+        """How many outputs each name has at one strike."""
+        return [assets ** _ASSET_AXES.get(name, 0) for name in self.names]
+
     def columns(self, assets: int) -> dict[str, np.ndarray]:
         """For each name, the indices of its outputs: (strikes, assets, ...)."""
         shapes = [(assets,) * _ASSET_AXES.get(name, 0) for name in self.names]
-        sizes = [assets ** len(shape) for shape in shapes]
+        sizes = self.sizes(assets)
         table = np.arange(len(self.ladder.strikes) * sum(sizes)).reshape(-1, sum(sizes))
         parts = np.split(table, np.cumsum(sizes[:-1], dtype=int), axis=1)
         return {

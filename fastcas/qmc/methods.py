@@ -58,6 +58,8 @@ def unless_certain(
         return Outcome.known(known(), settings)
     outcome = estimate(~certain if judged is None else judged & ~certain)
     outcome.settle(certain, known())
+    for row in np.flatnonzero(certain.all(axis=1)):
+        outcome.method[row] = "exact"
     return outcome
 
 

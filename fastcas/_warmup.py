@@ -1,0 +1,45 @@
+"""Compile every kernel, by running a small case of each kind."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from fastcas.kernels import threads
+from fastcas.lognormal import LognormalSum
+from fastcas.pricing import stochastic
+from fastcas.pricing.api import greeks, price
+from fastcas.pricing.black_scholes import BlackScholes
+from fastcas.pricing.option import Option
+from fastcas.qmc.integrate import integrate
+from fastcas.reactions.network import ReactionNetwork
+
+
+def _cases() -> dict[str, Callable[[], object]]:
+    asian, model = Option(100, 1, fixings=8), BlackScholes(100, 0.2)
+    network = ReactionNetwork({"X ->": 0.1}, {"X": 1000})
+    return {
+        "Black-Scholes prices": lambda: [
+            price(asian, model, method=m) for m in ("auto", "preint-cas")
+        ],
+        "Greeks": lambda: greeks(asian, model),
+        "stochastic volatility": lambda: [
+            price(asian, stochastic.Heston(100, 0.04, 1, 0.04, 0.3, -0.5)),
+            *(
+                kind._compiled(scheme)
+                for kind in stochastic.MODELS.values()
+                for scheme in stochastic.SCHEMES
+                if scheme == "auto" or hasattr(kind, "_euler")
+            ),
+        ],
+        "lognormal sums": lambda: LognormalSum(0, np.eye(6)).sf(1000),
+        "reaction networks": lambda: network.mean("X", time=1),
+        "integrals": lambda: integrate(lambda x: x[:, 0], 2),
+    }
+
+
+def warm_up() -> Iterator[str]:
+    """Yield the name of each family of kernels, and then compile it."""
+    for name, case in _cases().items():
+        yield name
+        with threads.both_ways():
+            case()

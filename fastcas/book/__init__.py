@@ -1,0 +1,1 @@
+"""Books of trades: tables in, tables out. Nothing here knows of kernels."""

@@ -1,0 +1,87 @@
+"""The record of finished rows that `--resume` reads.
+
+It is JSON, one value to a line. The first is `{"format": 1, "book": SHA-256 of the input's bytes,
+"settings": the flags that were given}`. Each other is a list of `[row, result]`; see `chunks.Result`.
+"""
+
+import contextlib
+import hashlib
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+from fastcas.book.chunks import Result
+
+FORMAT = 1
+
+
+class Journal:
+    """The journal beside an output file. `done` holds the rows of the run that it resumes."""
+
+    def __init__(self, output: Path, book: bytes, settings: dict[str, Any], resume: bool) -> None:
+        self.path = output.with_name(output.name + ".partial")
+        self._header = {
+            "format": FORMAT,
+            "book": hashlib.sha256(book).hexdigest(),
+            "settings": settings,
+        }
+        self.done: dict[int, Result] = {}
+        whole = self._read() if resume and self.path.exists() else 0
+        if not resume and self.path.exists():
+            warnings.warn(
+                "starting again; --resume would have continued the last run", stacklevel=2
+            )
+        self._file = self.path.open("ab", buffering=0)
+        self._file.truncate(whole)
+        if not whole:
+            self.append(self._header)
+
+    def _read(self) -> int:
+        """Load the finished rows; return the length of what is whole. A kill can tear the end."""
+        whole = 0
+        with self.path.open("rb") as file:
+            for line in file:
+                if not line.endswith(b"\n"):
+                    break
+                if not whole:
+                    self._check(line)
+                else:
+                    try:
+                        self.done.update(dict(json.loads(line)))
+                    except (ValueError, TypeError):
+                        break
+                whole += len(line)
+        return whole
+
+    def _check(self, line: bytes) -> None:
+        try:
+            header = json.loads(line)
+            newer, book, settings = (
+                header["format"] > FORMAT,
+                header.get("book"),
+                header.get("settings"),
+            )
+        except (ValueError, TypeError, KeyError):
+            raise ValueError(f"cannot resume: {self.path} is not a journal of fastcas") from None
+        if newer:
+            cause = f"{self.path} is in format {header['format']}, from a later fastcas"
+        elif book != self._header["book"]:
+            cause = "the book has changed since that run"
+        elif settings != self._header["settings"]:
+            cause = f"the settings have changed, from {settings} to {self._header['settings']}"
+        else:
+            return
+        raise ValueError(f"cannot resume: {cause}; run without --resume to start again")
+
+    def append(self, value: Any) -> None:
+        """Add a line, unbuffered, so that it outlives a kill."""
+        data = memoryview(json.dumps(value, separators=(",", ":")).encode() + b"\n")
+        while data:
+            data = data[self._file.write(data) :]
+
+    def remove(self) -> None:
+        """Delete the journal, once the output is in place."""
+        self._file.close()
+        with contextlib.suppress(FileNotFoundError):
+            self.path.unlink()

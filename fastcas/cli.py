@@ -1,0 +1,168 @@
+"""The `fastcas` command."""
+
+import argparse
+import contextlib
+import importlib.resources
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fastcas._version import __version__
+from fastcas._warmup import warm_up
+from fastcas.book import executors, reading, writing
+from fastcas.book.chunks import Job
+from fastcas.book.journal import Journal
+from fastcas.book.planning import Conventions
+from fastcas.book.run import Run
+from fastcas.pricing.api import check_greeks
+from fastcas.qmc.settings import METHODS, NAMES, read
+
+_EXAMPLE = """example:
+  fastcas example > book.csv
+  fastcas price book.csv --abs-tol 1e-3 --greeks delta,vega -o prices.csv
+
+exit status: 0 all rows priced; 1 some failed or missed the tolerance; 2 unusable file or flags"""
+# Flags that change no number, and so may differ when a run is resumed.
+_NOT_SETTINGS = ("command", "book", "output", "resume", "scheduler")
+_INTERRUPTED, _CLOSED_PIPE = 130, 141
+
+
+def _parser() -> argparse.ArgumentParser:
+    # Abbreviations are off: a flag added later would break the scripts that used one.
+    style: dict[str, Any] = {
+        "epilog": _EXAMPLE,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    about = "Price books of Asian, basket and spread options, with Greeks and error bars."
+    parser = argparse.ArgumentParser(prog="fastcas", description=about, **style)
+    parser.add_argument("--version", action="version", version=f"fastcas {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    add = commands.add_parser("price", help="price a book", description=about, **style).add_argument
+    add("book", help="a CSV, xlsx or Parquet file, or - for standard input")
+    add("-o", "--output", metavar="FILE", help="a .csv, .xlsx or .parquet file (default: print)")
+    add("--abs-tol", type=float, metavar="X", help="refine each price to this error, at 99%%")
+    add("--rel-tol", type=float, metavar="X", help="or to this fraction of the price")
+    add("--greeks", metavar="NAMES", help="any of delta,gamma,vega,rho,theta,maturity_theta")
+    add("--valuation-date", metavar="DATE", help="what dates are counted from, as 2026-01-31")
+    add("--resume", action="store_true", help="continue an interrupted run to the same output")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://host:8786")
+    add("--n", type=int, help="points in each replicate (default: 1024)")
+    add("--replicates", type=int, metavar="N", help="independent scramblings (default: 16)")
+    add("--max-n", type=int, metavar="N", help="where refining gives up (default: 1048576)")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--method", choices=METHODS, metavar="NAME", help=f"one of {', '.join(METHODS)}")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="if the book does not show it")
+    add("--date-order", choices=("dmy", "mdy"), help="if the book does not show it")
+    add("--encoding", metavar="NAME", help="of text that is not Unicode (default: cp1252)")
+    commands.add_parser("example", help="print a starter book")
+    commands.add_parser("warmup", help="compile every kernel now, and not on first use")
+    return parser
+
+
+def _say(message: object, *_: Any, **__: Any) -> None:
+    print(f"fastcas: {message}", file=sys.stderr)
+
+
+def _read_book(name: str, output: Path | None) -> bytes:
+    with contextlib.nullcontext(sys.stdin.buffer) if name == "-" else open(name, "rb") as file:
+        for path in [output, output.with_name(output.name + ".partial")] if output else []:
+            if path.is_file() and os.path.samestat(path.stat(), os.fstat(file.fileno())):
+                raise ValueError(
+                    f"{path} is the input, and is never overwritten: choose another output"
+                )
+        return reading.read_bytes(file)
+
+
+def _advance(run: Run, journal: Journal | None, scheduler: str | None) -> None:
+    with contextlib.ExitStack() as stack:
+        client = stack.enter_context(executors.connect(scheduler)) if scheduler else None
+        bar = None
+        if sys.stderr.isatty():
+            from tqdm import tqdm
+
+            sizes = {"total": len(run.table.lines), "initial": len(run.results)}
+            bar = stack.enter_context(tqdm(unit="row", leave=False, **sizes))
+        for rows in stack.enter_context(contextlib.closing(run.advance(client))):
+            if journal:
+                journal.append(rows)
+            if bar is not None:
+                bar.update(len(rows))
+
+
+def _price(flags: argparse.Namespace) -> int:
+    given = {k: v for k, v in vars(flags).items() if v is not None and k not in _NOT_SETTINGS}
+    greeks = check_greeks("--greeks", (flags.greeks or "").lower().replace(",", " ").split())
+    job = Job(greeks, read({name: given[name] for name in NAMES if name in given}))
+    output = Path(flags.output) if flags.output not in (None, "-") else None
+    resumable = output is not None and not writing.is_stream(output)
+    if flags.resume and not resumable:
+        raise ValueError("--resume needs -o, with the output file of the run to continue")
+    data = _read_book(flags.book, output)
+    table = reading.read_table(data, flags.encoding)
+    if output:
+        writing.check_output(output, len(table.lines))
+    run = Run(table, job, Conventions(flags.valuation_date, flags.decimal, flags.date_order))
+    journal = Journal(output, data, given, flags.resume) if output and resumable else None
+    try:
+        run.results.update(journal.done if journal else {})
+        _advance(run, journal, flags.scheduler)
+        priced = (table, run.layout.kept, run.added_columns())
+        if output:
+            writing.write_file(output, *priced)
+        elif sys.stdout.isatty():
+            print(writing.terminal_table(*priced), end="")
+        else:
+            writing.write_csv(sys.stdout.buffer, *priced)
+    except (OSError, KeyboardInterrupt):
+        if journal:
+            _say("finished rows are saved: add --resume to continue")
+        raise
+    if journal:
+        journal.remove()
+    failed, missed = run.counts()
+    if failed:
+        first = next(result for _, result in sorted(run.results.items()) if isinstance(result, str))
+        _say(f"{failed} of {len(table.lines)} rows failed (see the error column), first {first}")
+    if missed:
+        _say(f"{missed} of {len(table.lines)} rows missed the tolerance (see the converged column)")
+    return int(bool(failed or missed))
+
+
+def _run(flags: argparse.Namespace) -> int:
+    if flags.command == "price":
+        return _price(flags)
+    if flags.command == "example":
+        print(importlib.resources.files("fastcas.book").joinpath("starter.csv").read_text(), end="")
+    else:
+        for name in warm_up():
+            print(f"compiling {name}", flush=True)
+    sys.stdout.flush()
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    flags = _parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _say
+            return _run(flags)
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return _INTERRUPTED
+    except (ValueError, ImportError) as error:
+        _say(error)
+        return 2
+    except OSError as error:
+        if not error.filename:
+            # Python flushes standard output as it exits, and would report the failure again.
+            with contextlib.suppress(OSError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            return _CLOSED_PIPE
+        _say(f"{error.filename or 'cannot write the output'}: {error.strerror or error}")
+        return 2
