@@ -23,6 +23,7 @@ SCHEMES = ("auto", "euler")
 MODELS: dict[str, type["StochasticVolatility"]] = {}
 
 _Moved = tuple[Lanes, Lanes, Lanes]
+_BLEND_FROM = 1.25
 _BOUNDS: dict[str, dict[str, Any]] = {
     "spot": {"positive": True, "high": AMOUNT["high"]},
     "rho": {"low": -1.0, "high": 1.0},
@@ -157,20 +158,25 @@ class Heston(StochasticVolatility, name="heston"):
         expected = maximum(fma(variance - theta, duration, theta * dt), 0.0)
         # The move is this many times the variance's standardised shock.
         gain = fma(sqrt(expected), rho, -0.5 * rho * rho * weight * deviation)
-        room = maximum(2.0 - psi, 0.5)
+        room = maximum(2.0 - psi, 0.25)
         scale = 1.0 / sqrt(room + sqrt(2.0 * room))
         tilt = ratio * scale
         shrink = 1.0 / fma(tilt, tilt, 1.0)
         root = fma(tilt, normal, 1.0)
         end = mean * shrink * root * root
         move = quadratic_move(2.0 * gain * scale * shrink, gain * scale * shrink * tilt, normal)
-        if any_lane(psi > 1.5):
-            alive = 2.0 / (psi + 1.0)
+        if any_lane(psi > _BLEND_FROM):
+            alive = 2.0 / (maximum(psi, 1.0) + 1.0)
             size = maximum(log(alive / maximum(ndtr(-normal), 1e-300)), 0.0)
             # The cap keeps the spot's variance finite when a step is far too long.
-            power = minimum(gain / (ratio * alive), 0.4)
+            power = minimum(gain / (maximum(ratio, 1.0) * alive), 0.4)
             jump = fma(power, size, -log(1.0 + alive * power / (1.0 - power)))
-            end, move = where(psi > 1.5, mean / alive * size, end), where(psi > 1.5, jump, move)
+            # Andersen switches at 1.5. A blend keeps both means, and the path continuous in the
+            # parameters, without which a bumped Greek would be mostly noise.
+            share = minimum(maximum(2.0 * (psi - _BLEND_FROM), 0.0), 1.0)
+            end = fma(share, mean / alive * size - end, end)
+            blend = fma(share, exp(jump), (1.0 - share) * exp(move))
+            move = where(share > 0.0, log(maximum(blend, 1e-300)), move)
         return end, _integrated(variance, end, theta, dt, weight), move
 
     @staticmethod
