@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fastcas.kernels import threads
 from fastcas.lognormal import LognormalSum
 from fastcas.pricing import stochastic
 from fastcas.pricing.api import greeks, price
@@ -41,5 +40,4 @@ def warm_up() -> Iterator[str]:
     """Yield the name of each family of kernels, and then compile it."""
     for name, case in _cases().items():
         yield name
-        with threads.both_ways():
-            case()
+        case()

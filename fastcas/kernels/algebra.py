@@ -53,7 +53,7 @@ def _tridiagonalise(matrix: np.ndarray, vectors: np.ndarray, spare: np.ndarray) 
         v[last - 1] = -length
 
 
-@serial
+@inner
 def eigen(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> None:
     """Eigenvalues, largest in size first, and eigenvectors as rows, of a symmetric matrix.
 
@@ -105,6 +105,12 @@ def eigen(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> None:
         values[i], values[best] = values[best], values[i]
         for j in range(size):
             vectors[i, j], vectors[best, j] = vectors[best, j], vectors[i, j]
+
+
+@serial
+def decompose(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> None:
+    """`eigen`, for Python to call."""
+    eigen(matrix, values, vectors)
 
 
 @inner

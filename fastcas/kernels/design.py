@@ -12,15 +12,13 @@ Let t_j be the terms' means given z, taken where their sum meets the level.
 import math
 
 import numpy as np
-from numba import prange
 
 from fastcas.kernels.algebra import add_multiple, dot, eigen
 from fastcas.kernels.frame import Frame, bridge_turns, orient
 from fastcas.kernels.gaussian import LINEAR, Conditioning, Market, exponents
-from fastcas.kernels.jit import inner, parallel, serial
+from fastcas.kernels.jit import inner, serial
 from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
 from fastcas.kernels.special import exp
-from fastcas.kernels.threads import bind, call, next_task
 
 # Columns of `summary`. LEFT_OVER is the largest variance that z leaves in a term. STRAIN is how
 # much of a leading variable's Gaussian decay the payoff's growth cancels, at the furthest level: at
@@ -226,8 +224,7 @@ def _lay_bridge(
 
 
 @serial
-def design_alone(
-    cursor: np.ndarray,
+def design(
     market: Market,
     levels: np.ndarray,
     frame: Frame,
@@ -250,10 +247,7 @@ def design_alone(
     y, x = np.empty((increments, WIDTH)), np.empty((increments, WIDTH))
     spare, residuals = np.empty((increments, WIDTH)), np.empty((terms, WIDTH))
     curvature, axes = np.empty((leading, leading)), np.empty((leading, leading))
-    while True:
-        problem = next_task(cursor)
-        if problem >= len(levels):
-            break
+    for problem in range(len(levels)):
         loadings, head = conditioning.loadings[problem], frame.head[problem]
         for i in range(increments):
             direction[i] = 0.0 if free else loadings[i]
@@ -302,21 +296,3 @@ def design_alone(
         _normalise(bends)
         for i in range(leading):
             bends[i] = 1.0 + _WIDENING * abs(bends[i])
-
-
-@parallel
-def design(
-    threads: int,
-    cursor: np.ndarray,
-    market: Market,
-    levels: np.ndarray,
-    frame: Frame,
-    conditioning: Conditioning,
-    summary: np.ndarray,
-) -> int:
-    """Run `design_alone` on every thread."""
-    worker, data = bind(design_alone, (cursor, market, levels, frame, conditioning, summary))
-    failures = 0
-    for _ in prange(threads):
-        failures += call(worker, data)
-    return failures

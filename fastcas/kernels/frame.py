@@ -96,7 +96,7 @@ def orient(frame: Frame, problem: int, y: np.ndarray, spare: np.ndarray, x: np.n
         turn(x, splits[i, 0], splits[i, 1], turns[i, 0], turns[i, 1])
 
 
-@serial
+@inner
 def bridge_turns(elapsed: np.ndarray, splits: np.ndarray, turns: np.ndarray) -> None:
     """Fill `turns` (splits, 2), given the variance `elapsed` before each increment and at the end."""
     for i in range(len(splits)):
@@ -104,6 +104,12 @@ def bridge_turns(elapsed: np.ndarray, splits: np.ndarray, turns: np.ndarray) -> 
         whole = elapsed[splits[i, 2]] - start
         share = (elapsed[splits[i, 1]] - start) / whole if whole > 0.0 else 1.0
         turns[i, 0], turns[i, 1] = share**0.5, (1.0 - share) ** 0.5
+
+
+@serial
+def lay_bridge(elapsed: np.ndarray, splits: np.ndarray, turns: np.ndarray) -> None:
+    """`bridge_turns`, for Python to call."""
+    bridge_turns(elapsed, splits, turns)
 
 
 @inner

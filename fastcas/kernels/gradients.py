@@ -7,12 +7,12 @@ import numpy as np
 from numba import prange
 
 from fastcas.kernels.algebra import add_multiple
-from fastcas.kernels.jit import parallel, serial
-from fastcas.kernels.threads import bind, call, next_task
+from fastcas.kernels.jit import parallel, worker
+from fastcas.kernels.threads import bind, call, left_undone, new_cursor, next_task
 
 
-@serial
-def accumulate_alone(
+@worker
+def _accumulate_tasks(
     cursor: np.ndarray, values: np.ndarray, scales: np.ndarray, moments: np.ndarray
 ) -> None:
     """Add sum_s g_s g_s^T to `moments` (dim, dim), one row to a task.
@@ -34,20 +34,20 @@ def accumulate_alone(
 
 
 @parallel
-def accumulate(
-    threads: int, cursor: np.ndarray, values: np.ndarray, scales: np.ndarray, moments: np.ndarray
-) -> int:
-    """Run `accumulate_alone` on every thread."""
-    worker, data = bind(accumulate_alone, (cursor, values, scales, moments))
-    failures = 0
-    for _ in prange(threads):
-        failures += call(worker, data)
-    return failures
+def accumulate(threads: int, values: np.ndarray, scales: np.ndarray, moments: np.ndarray) -> None:
+    """Run `_accumulate_tasks` on every thread."""
+    cursor = new_cursor()
+    task, data = bind(_accumulate_tasks, (cursor, values, scales, moments))
+    if threads > 1:
+        for _ in prange(threads):
+            call(task, data)
+    if left_undone(threads, cursor):
+        _accumulate_tasks(cursor, values, scales, moments)
 
 
-# The two below take a user's compiled function, which Numba cannot cache across processes.
-@numba.njit(nogil=True)
-def apply_alone(cursor: np.ndarray, function: Any, points: np.ndarray, out: np.ndarray) -> None:
+# The driver below takes a user's compiled function, which Numba cannot cache across processes.
+@worker
+def _apply_tasks(cursor: np.ndarray, function: Any, points: np.ndarray, out: np.ndarray) -> None:
     """out[i] = function(points[i]), 64 points to a task."""
     while True:
         first = 64 * next_task(cursor)
@@ -58,12 +58,12 @@ def apply_alone(cursor: np.ndarray, function: Any, points: np.ndarray, out: np.n
 
 
 @numba.njit(nogil=True, parallel=True)
-def apply(
-    threads: int, cursor: np.ndarray, function: Any, points: np.ndarray, out: np.ndarray
-) -> int:
-    """Run `apply_alone` on every thread."""
-    worker, data = bind(apply_alone, (cursor, function, points, out))
-    failures = 0
-    for _ in prange(threads):
-        failures += call(worker, data)
-    return failures
+def apply(threads: int, function: Any, points: np.ndarray, out: np.ndarray) -> None:
+    """Run `_apply_tasks` on every thread."""
+    cursor = new_cursor()
+    task, data = bind(_apply_tasks, (cursor, function, points, out))
+    if threads > 1:
+        for _ in prange(threads):
+            call(task, data)
+    if left_undone(threads, cursor):
+        _apply_tasks(cursor, function, points, out)

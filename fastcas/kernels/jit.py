@@ -5,6 +5,7 @@ gives the same bits however LLVM inlines it.
 """
 
 import functools
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -13,8 +14,11 @@ from typing import Any
 
 import numba
 
+from fastcas.kernels.linking import LinkOnly
+
 _FLAGS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-INNER_FLAGS = {"no_cpython_wrapper": True, "_nrt": False, **_FLAGS}
+_WORKER_FLAGS = {"no_cpython_wrapper": True, "pipeline_class": LinkOnly, **_FLAGS}
+INNER_FLAGS = {**_WORKER_FLAGS, "_nrt": False}
 
 
 @functools.cache
@@ -53,6 +57,11 @@ def serial(function: Callable[..., Any]) -> Any:
     return cached(numba.njit, function, **_FLAGS)
 
 
+def worker(function: Callable[..., Any]) -> Any:
+    """Compile what a driver runs on each thread. It may allocate."""
+    return numba.njit(**_WORKER_FLAGS)(function)
+
+
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a helper that only other kernels call, and that allocates nothing.
 
@@ -66,22 +75,31 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **INNER_FLAGS)(function)
 
 
-class _Notice(numba.core.event.Listener):
-    """Tell a person at a terminal, once, why the first call is slow."""
+class _Compiling(numba.core.event.Listener):
+    """Tell a person at a terminal, once, why the first call is slow, and make it less so.
 
-    shown = False
+    Compiling makes millions of objects that all stay alive, and the cycle collector would spend
+    a tenth of the time scanning them.
+    """
+
+    depth, collecting, told = 0, False, False
 
     def on_start(self, event: Any) -> None:
-        ours = event.data["dispatcher"].py_func.__module__.startswith("fastcas.")
-        if ours and not self.shown and sys.stderr is not None and sys.stderr.isatty():
-            self.shown = True
-            print(
-                "fastcas: compiling kernels for this machine; `fastcas warmup` does it ahead.",
-                file=sys.stderr,
-            )
+        if not self.depth:
+            if not str(event.data["dispatcher"].py_func.__module__).startswith("fastcas."):
+                return
+            self.collecting = gc.isenabled()
+            gc.disable()
+            if not self.told and sys.stderr is not None and sys.stderr.isatty():
+                self.told = True
+                notice = "compiling kernels, once for this machine; `fastcas warmup` does all ahead"
+                print(f"fastcas: {notice}", file=sys.stderr)
+        self.depth += 1
 
     def on_end(self, event: Any) -> None:
-        """Say nothing more."""
+        if self.depth == 1 and self.collecting:
+            gc.enable()
+        self.depth = max(self.depth - 1, 0)
 
 
-numba.core.event.register("numba:compile", _Notice())
+numba.core.event.register("numba:compile", _Compiling())

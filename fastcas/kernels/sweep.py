@@ -13,11 +13,11 @@ from numba.extending import overload
 
 from fastcas.kernels.crossing import FOUND_ROWS
 from fastcas.kernels.frame import Frame, hermite_controls, orient, reweight
-from fastcas.kernels.jit import INNER_FLAGS, parallel, serial
+from fastcas.kernels.jit import INNER_FLAGS, parallel, worker
 from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
 from fastcas.kernels.points import Points, draw
 from fastcas.kernels.terms import SIDE_ROWS, Terms
-from fastcas.kernels.threads import bind, call, next_task
+from fastcas.kernels.threads import bind, call, left_undone, new_cursor, next_task
 
 
 class Job(NamedTuple):
@@ -65,8 +65,8 @@ def _choose_evaluator(model: Any, problem: Any, fresh: Any, x: Any, work: Any, o
     return _EVALUATORS[model.instance_class]
 
 
-@serial
-def sweep_alone(
+@worker
+def _sweep_tasks(
     cursor: np.ndarray, job: Job, points: Points, frame: Frame, model: Any, out: np.ndarray
 ) -> None:
     """Fill `out` (problems, replicates, columns, chunks or paths) with weighted values.
@@ -128,19 +128,20 @@ def sweep_alone(
 @parallel
 def sweep(
     threads: int,
-    cursor: np.ndarray,
     job: Job,
     points: Points,
     frame: Frame,
     model: Any,
     out: np.ndarray,
-) -> int:
-    """Run `sweep_alone` on every thread."""
-    worker, data = bind(sweep_alone, (cursor, job, points, frame, model, out))
-    failures = 0
-    for _ in prange(threads):
-        failures += call(worker, data)
-    return failures
+) -> None:
+    """Run `_sweep_tasks` on every thread."""
+    cursor = new_cursor()
+    task, data = bind(_sweep_tasks, (cursor, job, points, frame, model, out))
+    if threads > 1:
+        for _ in prange(threads):
+            call(task, data)
+    if left_undone(threads, cursor):
+        _sweep_tasks(cursor, job, points, frame, model, out)
 
 
 class Identity(NamedTuple):

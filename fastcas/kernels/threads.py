@@ -8,7 +8,6 @@ output, so the result does not depend on how many workers there are.
 import contextlib
 import os
 import threading
-from collections.abc import Iterator
 from typing import Any
 
 import numba
@@ -18,12 +17,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from fastcas.kernels.jit import inner, worker
+
 # Below about this many floating-point operations, waking the threads costs more than it saves.
 _WORTH_THREADS = 1e6
 
 # The workqueue layer aborts if two threads enter it, so a second caller works alone.
 _pool = threading.Lock()
-_compiling_ahead = False
 
 
 def _after_fork() -> None:
@@ -48,18 +48,18 @@ def next_task(_: Any, cursor: Any) -> Any:
     return types.int64(cursor), lower
 
 
-_THUNK = ir.FunctionType(ir.IntType(64), [ir.IntType(64)])
+_THUNK = ir.FunctionType(ir.VoidType(), [ir.IntType(64)])
 
 
 @intrinsic
-def bind(typing: Any, worker: Any, arguments: Any) -> Any:
-    """Package the call `worker(*arguments)` as two addresses, good until the driver returns.
+def bind(typing: Any, function: Any, arguments: Any) -> Any:
+    """Package the call `function(cursor, *others)` as two addresses, good until the driver returns.
 
     Numba cannot pass nested tuples into a `prange` body, and optimises whatever the body calls
     three times over. Behind an address, the worker is compiled once.
     """
-    inner_signature = worker.get_call_type(typing, arguments.types, {})
-    compiled = worker.dispatcher.overloads[inner_signature.args]
+    inner_signature = function.get_call_type(typing, arguments.types, {})
+    compiled = function.dispatcher.overloads[inner_signature.args]
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         word = ir.IntType(64)
@@ -71,48 +71,52 @@ def bind(typing: Any, worker: Any, arguments: Any) -> Any:
         status, _ = context.call_internal_no_propagate(
             body, compiled.fndesc, inner_signature, unpacked
         )
-        body.ret(body.zext(status.is_error, word))
+        cursor = context.make_array(arguments[0])(context, body, unpacked[0]).data
+        body.atomic_rmw(
+            "or", body.gep(cursor, [word(1)]), body.zext(status.is_error, word), "monotonic"
+        )
+        body.ret_void()
         context.add_linking_libs([compiled.library])
         addresses = [builder.ptrtoint(thunk, word), builder.ptrtoint(slot, word)]
         return context.make_tuple(builder, signature.return_type, addresses)
 
-    return types.UniTuple(types.int64, 2)(worker, arguments), lower
+    return types.UniTuple(types.int64, 2)(function, arguments), lower
 
 
 @intrinsic
-def call(_: Any, function: Any, data: Any) -> Any:
-    """Make a call that `bind` packaged. Returns 1 if it raised an exception, else 0."""
+def call(_: Any, task: Any, data: Any) -> Any:
+    """Make a call that `bind` packaged."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.call(builder.inttoptr(values[0], _THUNK.as_pointer()), [values[1]])
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.call(builder.inttoptr(values[0], _THUNK.as_pointer()), [values[1]])
 
-    return types.int64(function, data), lower
-
-
-@contextlib.contextmanager
-def both_ways() -> Iterator[None]:
-    """Make each launch compile its driver too, however small the job and however few the threads."""
-    global _compiling_ahead
-    _compiling_ahead = True
-    try:
-        yield
-    finally:
-        _compiling_ahead = False
+    return types.none(task, data), lower
 
 
-def launch(driver: Any, worker: Any, operations: float, *arguments: Any) -> None:
-    """Call `driver(threads, cursor, *arguments)`, or else `worker(cursor, *arguments)`.
+@worker
+def new_cursor() -> np.ndarray:
+    """The next task's number, and whether a worker thread has failed."""
+    cursor = np.empty(2, np.int64)
+    cursor[0], cursor[1] = 0, 0
+    return cursor
 
-    A driver returns how many of its workers failed. An exception cannot leave a worker thread, so
-    the job is then run again on this one, to raise it.
+
+@inner
+def left_undone(threads: int, cursor: np.ndarray) -> bool:
+    """Rewind the cursor, and say whether the calling thread must do the job.
+
+    An exception cannot leave a worker thread, so a job that failed there is run again to raise it.
     """
-    if _compiling_ahead:
-        driver.compile(tuple(map(numba.typeof, (1, np.zeros(1, np.int64), *arguments))))
-    if operations >= _WORTH_THREADS and _pool.acquire(blocking=False):
-        try:
-            threads = numba.get_num_threads()
-            if threads > 1 and not driver(threads, np.zeros(1, np.int64), *arguments):
-                return
-        finally:
-            _pool.release()
-    worker(np.zeros(1, np.int64), *arguments)
+    cursor[0] = 0
+    return threads == 1 or cursor[1] != 0
+
+
+def launch(driver: Any, operations: float, *arguments: Any) -> None:
+    """Call `driver(threads, *arguments)`, for a job of about this many operations."""
+    if operations < _WORTH_THREADS or not _pool.acquire(blocking=False):
+        driver(1, *arguments)
+        return
+    try:
+        driver(numba.get_num_threads(), *arguments)
+    finally:
+        _pool.release()

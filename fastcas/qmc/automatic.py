@@ -5,7 +5,6 @@ import numpy as np
 from fastcas.kernels import design
 from fastcas.kernels.frame import Frame
 from fastcas.kernels.gaussian import BELLS, LINEAR, PRODUCTS, Conditioning
-from fastcas.kernels.threads import launch
 from fastcas.qmc import frames, loop, mixture, quadrature
 from fastcas.qmc.exponentials import ExponentialSums
 from fastcas.qmc.integrand import KernelIntegrand
@@ -65,9 +64,7 @@ class _Plan:
             aim = np.minimum(mean, high) if sums.thorough else np.clip(mean, low, high)
             levels = np.stack([low, aim, high], axis=1)
         self.summary = np.empty((problems, design.WIDTHS + leading))
-        arguments = (sums.market, levels, self.frame, self.conditioning, self.summary)
-        work = (problems - 1) * (1e5 + 10.0 * terms * terms)
-        launch(design.design, design.design_alone, work, *arguments)
+        design.design(sums.market, levels, self.frame, self.conditioning, self.summary)
 
     def hard(self) -> np.ndarray:
         """Mask of the problems that may need a mixture."""

@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from fastcas.kernels.frame import HERMITE_DEGREE, Frame, bridge_turns
+from fastcas.kernels.frame import HERMITE_DEGREE, Frame, lay_bridge
 from fastcas.qmc import linear
 
 NO_MONOMIALS = np.empty((0, 3), np.int64)
@@ -64,7 +64,7 @@ def bridge(durations: list[np.ndarray]) -> Frame:
     """The frame of one problem with a bridge over each array of `durations`, and no head."""
     slots, splits = bridge_layout(tuple(map(len, durations)))
     turns = np.empty((1, len(splits), 2))
-    bridge_turns(np.cumsum(np.concatenate([[0.0], *durations])), splits, turns[0])
+    lay_bridge(np.cumsum(np.concatenate([[0.0], *durations])), splits, turns[0])
     return dense(len(slots))._replace(slots=slots, splits=splits, turns=turns)
 
 

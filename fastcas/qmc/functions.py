@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 from fastcas import _checks
-from fastcas.kernels.gradients import apply, apply_alone
+from fastcas.kernels.gradients import apply
 from fastcas.kernels.threads import launch
 
 Function = Callable[[np.ndarray], Any]
@@ -35,7 +35,7 @@ def checked(name: str, function: Function, dim: int, rows: bool = False) -> Func
         shape = points.shape if rows else points.shape[:1]
         if pointwise:
             values, points = np.empty(shape), np.array(points, order="C")
-            launch(apply, apply_alone, 100.0 * points.size, function, points, values)
+            launch(apply, 100.0 * points.size, function, points, values)
         else:
             values = _checks.array(
                 name + "'s result", np.asarray(function(points.copy())) * 1.0, [0, 1, 2]

@@ -13,7 +13,7 @@ def eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     scale = np.abs(matrix).max(initial=0.0) or 1.0
     values, vectors = np.empty(len(matrix)), np.empty(matrix.shape)
     if len(matrix):
-        algebra.eigen(np.array(matrix / scale, order="C"), values, vectors)
+        algebra.decompose(np.array(matrix / scale, order="C"), values, vectors)
     order = np.argsort(-values, kind="stable")
     return scale * values[order], vectors[order].T
 

@@ -9,7 +9,7 @@ from fastcas.kernels import gradients
 from fastcas.kernels.frame import HERMITE_DEGREE, Frame
 from fastcas.kernels.lanes import WIDTH
 from fastcas.kernels.points import Points
-from fastcas.kernels.sweep import Identity, Job, sweep, sweep_alone
+from fastcas.kernels.sweep import Identity, Job, sweep
 from fastcas.kernels.threads import launch
 from fastcas.qmc import sampling
 
@@ -71,7 +71,7 @@ class Sweep:
             some = rows[i : i + stride]
             job = Job(some, first_block, chunks, blocks, per_path, bump, self.dim, *self._sizes)
             part = out[i : i + stride]
-            launch(sweep, sweep_alone, each * len(some), job, points, self.frame, self.model, part)
+            launch(sweep, each * len(some), job, points, self.frame, self.model, part)
         return out
 
     def piece(self, replicates: int) -> int:
@@ -134,8 +134,7 @@ def gradient_moments(values: np.ndarray, scales: np.ndarray | float = 1 / BUMP) 
     samples, dim = values.shape[0], values.shape[1] - 1
     moments = np.zeros((dim, dim))
     arguments = (np.array(values, order="C"), np.full(samples, scales), moments)
-    # Most fits are small, and then need not wait for the parallel kernel to compile.
-    launch(gradients.accumulate, gradients.accumulate_alone, samples * dim * dim / 4, *arguments)
+    launch(gradients.accumulate, samples * dim * dim, *arguments)
     return moments / samples
 
 
