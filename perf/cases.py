@@ -1,0 +1,111 @@
+"""The contracts that the benchmarks share."""
+
+import dataclasses
+
+import numpy as np
+import plain_numpy
+import truth
+
+
+@dataclasses.dataclass
+class Case:
+    """Calls at several strikes, the error to reach, and the speed-up that is aimed for."""
+
+    strikes: tuple
+    maturity: float
+    fixings: int
+    spots: tuple = (100.0,)
+    vols: tuple = (0.3,)
+    weights: tuple = (1.0,)
+    correlation: float = 0.0
+    rate: float = 0.05
+    heston: tuple = ()  # v0, kappa, theta, sigma, rho
+    target: float = 1e-4
+    aim: int = 20
+
+    @property
+    def matrix(self):
+        return np.where(np.eye(len(self.spots)), 1.0, self.correlation)
+
+    def exponentials(self):
+        market = (self.spots, self.vols, self.matrix, self.weights)
+        return plain_numpy.exponentials(*market, self.maturity, self.fixings, self.rate)
+
+    def contract(self, strike):
+        """The option and the model of fastcas."""
+        import fastcas as fc  # A peer's environment may not have it.
+
+        option = fc.Option(strike, self.maturity, fixings=self.fixings, weights=self.weights)
+        if self.heston:
+            return option, fc.Heston(self.spots[0], *self.heston, rate=self.rate)
+        return option, fc.BlackScholes(
+            self.spots, self.vols, correlation=self.correlation, rate=self.rate
+        )
+
+    def references(self):
+        """Each strike's value and the largest standard error, without fastcas."""
+        contract = (self.maturity, self.fixings)
+        if self.heston:
+            values, errors = truth.heston_asian(
+                self.spots[0], self.strikes, *contract, *self.heston, self.rate
+            )
+            return list(values), errors.max()
+        if len(self.spots) == 1:
+            return [
+                truth.asian(self.spots[0], k, *contract, *self.vols, self.rate)
+                for k in self.strikes
+            ], 0.0
+        sizes, covariance = self.exponentials()
+        n = 2**15 if len(sizes) > 16 else 2**19
+        factors = [plain_numpy.fit_cas(sizes, covariance, k, 0) for k in self.strikes]
+        runs = np.exp(-self.rate * self.maturity) * np.array(
+            [
+                [plain_numpy.preint_cas(sizes, factor, k, n, 1000 + seed) for seed in range(16)]
+                for k, factor in zip(self.strikes, factors, strict=True)
+            ]
+        )
+        return list(runs.mean(axis=1)), runs.std(axis=1, ddof=1).max() / 4
+
+
+NEAR = (85.0, 92.0, 100.0, 107.0, 115.0)
+CASES = {
+    "Asian, 36 fixings": Case(NEAR, 1.0, 36, aim=100),
+    "Asian, 252 fixings": Case(NEAR, 1.0, 252, aim=100),
+    "Asian, 12 fixings": Case(NEAR, 1.0, 12),
+    # The markets of Krekel et al. (2004), and one like the G7 index basket.
+    "basket, 4 assets": Case(NEAR, 5.0, 1, (100.0,) * 4, (0.4,) * 4, (0.25,) * 4, 0.5, 0.0),
+    "basket, 7 assets": Case(
+        NEAR, 1.0, 1, (100.0,) * 7, (0.12, 0.21, 0.15, 0.18, 0.16, 0.15, 0.16),
+        (0.1, 0.15, 0.15, 0.05, 0.2, 0.1, 0.25), 0.3,
+    ),
+    "Asian spread, 32 fixings": Case(
+        (-10.0, -5.0, 0.0, 5.0, 10.0), 1.0, 32, (100.0, 100.0), (0.2, 0.2), (1.0, -1.0), -0.5
+    ),
+    "Heston Asian, 36 fixings": Case(
+        NEAR, 1.0, 36, heston=(0.04, 1.5, 0.04, 0.5, -0.7), target=2e-3, aim=30
+    ),
+}  # fmt: skip
+
+
+def random_book(rows, seed=0):
+    """Distinct Black-Scholes contracts: half Asians, and a quarter each baskets and spreads."""
+    rng = np.random.default_rng(seed)
+    book = []
+    for row in range(rows):
+        assets = (1, 1, int(rng.integers(2, 9)), 2)[row % 4]
+        spread = row % 4 == 3
+        book.append(
+            {
+                "id": f"{row:06d}",
+                "kind": str(rng.choice(["call", "put"])),
+                "strike": round(rng.uniform(-10, 10) if spread else rng.uniform(85, 115), 2),
+                "maturity": round(rng.uniform(0.25, 3), 4),
+                "fixings": int(rng.integers(4, 65)) if assets == 1 else 1,
+                "spot": " ".join(f"{spot:.2f}" for spot in rng.uniform(90, 110, assets)),
+                "vol": " ".join(f"{vol:.4f}" for vol in rng.uniform(0.1, 0.5, assets)),
+                "weights": "1 -1" if spread else "",
+                "correlation": f"{rng.uniform(0, 0.8):.2f}" if assets > 1 else "",
+                "rate": 0.03,
+            }
+        )
+    return {name: [row[name] for row in book] for name in book[0]}
