@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+_SINGLE = (float, int, str, bytes, dict, set)
+
 
 def refuse(name: str, rule: str, value: Any) -> ValueError:
     """Return the error for an argument that breaks `rule`."""
@@ -27,36 +29,45 @@ def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, positive: bool = False
 ) -> float:
     """Return `value` as a finite float in [low, high]."""
-    if type(value) is not float:
+    if type(value) is int and abs(value) < 1e300:
+        value = float(value)
+    elif type(value) is not float:
         if isinstance(value, str | bytes | bool | np.bool_ | complex) or np.ndim(value):
             raise refuse(name, "be a number", value)
         try:
             value = float(value)
         except (TypeError, ValueError, OverflowError):
             raise refuse(name, "be a number", value) from None
+    if low <= value <= high and -math.inf < value < math.inf and (value > 0 or not positive):
+        return value
     if not math.isfinite(value):
         raise refuse(name, "be finite", value)
     if positive and value <= 0:
         raise refuse(name, "be positive", value)
-    if not low <= value <= high:
-        raise refuse(name, _range_rule(low, high), value)
-    return float(value)
+    raise refuse(name, _range_rule(low, high), value)
 
 
 def is_sequence(value: Any) -> bool:
     """Whether `value` holds several values, as a list, an array or a pandas column does."""
-    if isinstance(value, float | int | str | bytes | dict | set):
-        return False
+    if type(value) is tuple or isinstance(value, _SINGLE):
+        return type(value) is tuple
     return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
 
 
-def vector(name: str, values: Any, most: int, **bounds: Any) -> tuple[float, ...]:
+def vector(
+    name: str,
+    values: Any,
+    most: int,
+    low: float = -math.inf,
+    high: float = math.inf,
+    positive: bool = False,
+) -> tuple[float, ...]:
     """Return a number, or a sequence of at most `most`, as a tuple that `number` accepts."""
     if not is_sequence(values):
-        return (number(name, values, **bounds),)
+        return (number(name, values, low, high, positive),)
     if len(values) > most:
         raise ValueError(f"{name} has {len(values):,} values; the limit is {most:,}")
-    return tuple([number(name, value, **bounds) for value in values])
+    return tuple([number(name, value, low, high, positive) for value in values])
 
 
 def array(name: str, values: Any, ndim: Collection[int]) -> np.ndarray:
@@ -143,5 +154,5 @@ def assign(frozen: Any, **fields: Any) -> None:
     """Store checked values on a frozen dataclass, with any array made read-only."""
     for value in fields.values():
         if isinstance(value, np.ndarray):
-            value.flags.writeable = False
+            value.setflags(write=False)
     frozen.__dict__.update(fields)

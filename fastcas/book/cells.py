@@ -12,7 +12,7 @@ from fastcas.book.dates import Calendar
 from fastcas.book.numerals import Numerals
 from fastcas.book.table import MAX_CELL, as_text
 from fastcas.pricing.curve import Curve
-from fastcas.pricing.option import AMOUNT, MAX_ASSETS, MAX_FIXINGS, PAYOFFS
+from fastcas.pricing.option import LARGEST, MAX_ASSETS, MAX_FIXINGS, PAYOFFS
 from fastcas.pricing.stochastic import SCHEMES
 
 NAMED = ("model", "kind", "payoff", "scheme")
@@ -112,7 +112,7 @@ class Reader:
             return self.calendar.years(day)
         value = self._number(argument, tokens[0], False)
         if argument == "strike":
-            return _checks.number("it", value, **AMOUNT)
+            return _checks.number("it", value, -LARGEST, LARGEST)
         return int(value) if argument == "steps" and value.is_integer() else value
 
     def _number(self, argument: str, token: Any, in_list: bool) -> Any:

@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from fastcas.kernels.jit import inner, serial
-from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat
 
 
 @inner
@@ -111,56 +110,3 @@ def eigen(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> None:
 def decompose(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> None:
     """`eigen`, for Python to call."""
     eigen(matrix, values, vectors)
-
-
-@inner
-def lane_dot(rows: np.ndarray, first: int, second: int, count: int) -> float:
-    """The inner product of the runs of `count` rows of lanes that start at `first` and `second`."""
-    total = splat(0.0)
-    for i in range(count):
-        total = fma(load(rows, first + i), load(rows, second + i), total)
-    return lane_sum(total)
-
-
-@serial
-def regress(samples: np.ndarray, noise: np.ndarray, slopes: np.ndarray) -> None:
-    """Least squares of each output on the controls and a constant, by Gram-Schmidt.
-
-    `samples` is (problems, (outputs + controls) * blocks, WIDTH), and is overwritten; `slopes` is
-    (problems, controls, outputs). A control is dropped when what is new in it is below its `noise`
-    (controls,), or is lost in rounding.
-    """
-    problems, controls, outputs = slopes.shape
-    blocks = samples.shape[1] // (outputs + controls)
-    count = blocks * WIDTH
-    overlaps = np.empty((controls, outputs + controls))
-    for problem in range(problems):
-        rows = samples[problem]
-        flat = rows.reshape(outputs + controls, count)
-        for column in flat:
-            mean = 0.0
-            for value in column:
-                mean += value
-            for i in range(count):
-                column[i] -= mean / count
-        for c in range(controls):
-            own = (outputs + c) * blocks
-            overlaps[c, outputs + c] = lane_dot(rows, own, own, blocks)
-        for c in range(controls):
-            own = (outputs + c) * blocks
-            square = lane_dot(rows, own, own, blocks)
-            useful = square > max(1e-16 * overlaps[c, outputs + c], count * noise[c] ** 2)
-            for other in range(outputs + controls):
-                if other < outputs or other > outputs + c:
-                    overlap = (
-                        lane_dot(rows, own, other * blocks, blocks) / square if useful else 0.0
-                    )
-                    overlaps[c, other] = overlap
-                    if other > outputs:
-                        add_multiple(flat[other], -overlap, flat[outputs + c])
-        for c in range(controls - 1, -1, -1):
-            for output in range(outputs):
-                slope = overlaps[c, output]
-                for later in range(c + 1, controls):
-                    slope -= overlaps[c, outputs + later] * slopes[problem, later, output]
-                slopes[problem, c, output] = slope

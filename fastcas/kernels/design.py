@@ -296,3 +296,16 @@ def design(
         _normalise(bends)
         for i in range(leading):
             bends[i] = 1.0 + _WIDENING * abs(bends[i])
+
+
+@serial
+def mark_one_sided(forwards: np.ndarray, levels: np.ndarray, mask: np.ndarray) -> None:
+    """Set `mask` (problems, levels) where the sum, less the level, has terms of only one sign."""
+    for problem in range(len(levels)):
+        positive, negative = False, False
+        for j in range(forwards.shape[1]):
+            positive |= forwards[problem, j] > 0.0
+            negative |= forwards[problem, j] < 0.0
+        for k in range(levels.shape[1]):
+            level = levels[problem, k]
+            mask[problem, k] = not ((positive or level < 0.0) and (negative or level > 0.0))

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcas.kernels.jit import inner
+from fastcas.kernels.jit import inline, inner
 from fastcas.kernels.lanes import WIDTH, load, splat, store, where, xor_bits
 from fastcas.kernels.special import ndtri
 
+SCRAMBLINGS = 16
 _LANE_BITS = WIDTH.bit_length() - 1
 # Row b says which lanes' indices have bit b set.
 _LANE_HAS_BIT = np.array([[i >> b & 1 for i in range(WIDTH)] for b in range(_LANE_BITS)], float)
@@ -16,23 +17,35 @@ _ALMOST_ONE = 1 - 2.0**-53
 
 
 class Points(NamedTuple):
-    """A digital net in base 2 or, when `nodes` is not empty, given points.
+    """A randomised digital net in base 2 or, when `nodes` is not empty, given points.
 
-    Digits are kept in the 52 mantissa bits of a double, whose exponent bits are zero.
+    Each coordinate of each replicate takes one of its scramblings, and a digital shift, from a hash
+    of `key`. Digits are kept in the 52 mantissa bits of a double, whose exponent bits are zero.
     """
 
-    columns: np.ndarray  # (>= dim, scramblings, bits): scrambled generating matrices
-    picks: np.ndarray  # (replicates, dim): the scrambling that each coordinate uses
-    shifts: np.ndarray  # (replicates, dim): digital shifts
+    columns: np.ndarray  # (>= dim, SCRAMBLINGS, bits): scrambled generating matrices
+    key: int
     nodes: np.ndarray  # (replicates, blocks, dim + 1, WIDTH): normals, then a row of weights
+
+
+@inline
+def _random_word(key: int, replicate: int, coordinate: int) -> np.uint64:
+    """The SplitMix64 generator of Steele, Lea and Flood (2014), at a counter for the pair."""
+    word = np.uint64(key) + np.uint64((replicate << 32) + coordinate) * np.uint64(
+        0x9E3779B97F4A7C15
+    )
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
 
 
 @inner
 def _seek(points: Points, replicate: int, block: int, digits: np.ndarray) -> None:
     """Set `digits` (dim, WIDTH) to 1 plus the points of `block`, in the net's natural order."""
     for i in range(len(digits)):
-        pick = points.picks[replicate, i]
-        value = xor_bits(splat(1.0), points.shifts[replicate, i])
+        word = _random_word(points.key, replicate, i)
+        pick = word % np.uint64(SCRAMBLINGS)
+        value = splat(1.0 + (word >> np.uint64(12)) * 2.0**-52)
         for bit in range(_LANE_BITS):
             has_bit = load(_LANE_HAS_BIT, bit) > 0.0
             value = xor_bits(value, where(has_bit, points.columns[i, pick, bit], 0.0))
@@ -65,7 +78,8 @@ def draw(
         while not step >> bit & 1:
             bit += 1
         for i in range(dim):
-            column = points.columns[i, points.picks[replicate, i], _LANE_BITS + bit]
+            pick = _random_word(points.key, replicate, i) % np.uint64(SCRAMBLINGS)
+            column = points.columns[i, pick, _LANE_BITS + bit]
             store(digits, i, xor_bits(load(digits, i), column))
     for i in range(dim):
         store(normals, i, ndtri(load(digits, i) - _ALMOST_ONE))

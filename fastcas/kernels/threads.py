@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 from fastcas.kernels.jit import inner, worker
 
 # Below about this many floating-point operations, waking the threads costs more than it saves.
-_WORTH_THREADS = 1e6
+_WORTH_THREADS = 3e6
 
 # The workqueue layer aborts if two threads enter it, so a second caller works alone.
 _pool = threading.Lock()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,18 @@ import numpy as np
 from fastcas import _checks
 from fastcas.pricing import curve
 from fastcas.pricing.curve import Rate
-from fastcas.pricing.option import AMOUNT, MAX_ASSETS
+from fastcas.pricing.option import LARGEST, MAX_ASSETS
 from fastcas.qmc import linear
 from fastcas.qmc.stored import Stored
 
 
-def _per_asset(name: str, value: Any, assets: int, **bounds: float) -> Any:
+def _per_asset(name: str, value: Any, assets: int, low: float = -math.inf) -> Any:
     """Check one rate for all assets, or a sequence of one for each."""
     if not _checks.is_sequence(value):
-        return curve.check(name, value, **bounds)
+        return curve.check(name, value, low)
     if len(value) != assets:
         raise ValueError(f"{name} has {len(value)} values, and spot has {assets}")
-    return tuple([curve.check(name, rate, **bounds) for rate in value])
+    return tuple([curve.check(name, rate, low) for rate in value])
 
 
 def _check_correlation(value: Any, assets: int) -> Any:
@@ -85,7 +86,7 @@ class BlackScholes(Stored):
     dividend: Any = 0.0
 
     def __post_init__(self) -> None:
-        spots = _checks.vector("spot", self.spot, MAX_ASSETS, positive=True, high=AMOUNT["high"])
+        spots = _checks.vector("spot", self.spot, MAX_ASSETS, positive=True, high=LARGEST)
         assets = len(spots)
         if not assets:
             raise _checks.refuse("spot", "not be empty", spots)

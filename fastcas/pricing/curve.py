@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -49,11 +50,11 @@ class Curve(Stored):
 Rate = float | Curve
 
 
-def check(name: str, rate: Any, **bounds: float) -> Rate:
-    """Return a number or a curve, all of whose values are within the bounds."""
+def check(name: str, rate: Any, low: float = -math.inf) -> Rate:
+    """Return a number or a curve that is nowhere below `low`."""
     if not isinstance(rate, Curve):
-        return _checks.number(name, rate, **bounds)  # type: ignore[arg-type]
-    _checks.vector(name, rate.values, MAX_KNOTS, **bounds)
+        return _checks.number(name, rate, low)
+    _checks.vector(name, rate.values, MAX_KNOTS, low)
     return rate
 
 

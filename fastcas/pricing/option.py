@@ -12,7 +12,7 @@ PAYOFFS = ("vanilla", "digital", "average_strike")
 MAX_FIXINGS, MAX_ASSETS, MAX_STRIKES = 20_000, 500, 10_000
 MAX_MATURITY = 1000.0
 # Amounts stay far enough inside a double's range to be squared and multiplied by a growth factor.
-AMOUNT = {"low": -1e30, "high": 1e30}
+LARGEST = 1e30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,10 +58,10 @@ class Option(Stored):
         _checks.choice("kind", self.kind, KINDS)
         _checks.choice("payoff", self.payoff, PAYOFFS)
         maturity = _checks.number("maturity", self.maturity, 0.0, MAX_MATURITY)
-        past = _checks.vector("past_fixings", self.past_fixings, MAX_FIXINGS, **AMOUNT)
+        past = _checks.vector("past_fixings", self.past_fixings, MAX_FIXINGS, -LARGEST, LARGEST)
         weights = self.weights
         if weights is not None:
-            weights = _checks.vector("weights", weights, MAX_ASSETS, **AMOUNT)
+            weights = _checks.vector("weights", weights, MAX_ASSETS, -LARGEST, LARGEST)
         fixings = self._check_fixings(maturity)
         if not fixings and not past:
             raise _checks.refuse("fixings", "not be empty unless there are past_fixings", fixings)
@@ -80,7 +80,7 @@ class Option(Stored):
             if self.strike is not None:
                 raise _checks.refuse("strike", "be None for payoff='average_strike'", self.strike)
             return None
-        strikes = _checks.vector("strike", self.strike, MAX_STRIKES, **AMOUNT)
+        strikes = _checks.vector("strike", self.strike, MAX_STRIKES, -LARGEST, LARGEST)
         if not strikes:
             raise _checks.refuse("strike", "not be empty", strikes)
         return strikes if _checks.is_sequence(self.strike) else strikes[0]
@@ -89,7 +89,7 @@ class Option(Stored):
         fixings = self.fixings
         if isinstance(fixings, str):
             return _checks.choice("fixings", fixings, ["continuous"])
-        if isinstance(fixings, numbers.Integral):
+        if isinstance(fixings, (int, numbers.Integral)):
             return _checks.integer("fixings", fixings, 0, MAX_FIXINGS)
         if not _checks.is_sequence(fixings):
             raise _checks.refuse(

@@ -36,7 +36,9 @@ def _noise(assets: Assets, dates: Schedule, triangular: bool) -> tuple[np.ndarra
     else:
         deviation = max(assets.vols) * math.sqrt(dates.times[-1])  # type: ignore[type-var, operator]
         factor = linear.triangular_factor(assets.correlation) if triangular else assets.factor
-        scales, factors = np.sqrt(dates.durations), np.array(assets.vols)[None, :, None] * factor
+        scales = dates.times.copy()
+        scales[1:] -= dates.times[:-1]
+        scales, factors = np.sqrt(scales), np.array(assets.vols)[None, :, None] * factor
     if deviation > MAX_DEVIATION:
         rule = f"keep vol * sqrt(time) within {MAX_DEVIATION:g}, not {deviation:.3g} (20% is 0.2)"
         raise _checks.refuse("vol", rule, assets.vols)

@@ -46,22 +46,17 @@ class Schedule:
     today: float
     known: float
 
-    @functools.cached_property
-    def durations(self) -> np.ndarray:
-        """The length of the interval that ends at each time."""
-        durations = self.times.copy()
-        durations[1:] -= self.times[:-1]
-        return durations
-
 
 @functools.lru_cache(maxsize=256)
 def _even(count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(1, count + 1) / count, np.ones(count)
 
 
-def _finish(option: Option, times: np.ndarray, weights: np.ndarray, today: float) -> Schedule:
-    """Add the past, and for an average strike the final spot, to the fixings to come."""
-    count = weights.sum() + today + len(option.past_fixings)
+def _finish(
+    option: Option, times: np.ndarray, weights: np.ndarray, today: float, total: float
+) -> Schedule:
+    """Add the past, and for an average strike the final spot, to fixings of this `total` weight."""
+    count = total + len(option.past_fixings)
     weights, today, known = weights / count, today / count, math.fsum(option.past_fixings) / count
     if option.payoff == "average_strike":
         weights, today, known = -weights, -today, -known
@@ -86,18 +81,18 @@ def discrete(option: Option) -> Schedule:
     fixings = option.fixings
     if isinstance(fixings, int) and fixings and option.maturity > 0:
         fractions, ones = _even(fixings)
-        return _finish(option, option.maturity * fractions, ones, 0.0)
+        return _finish(option, option.maturity * fractions, ones, 0.0, fixings)
     if not isinstance(fixings, tuple):
         fixings = (0.0,) * (1 if fixings == "continuous" else fixings)
     times, counts = np.unique(np.array(fixings), return_counts=True)
-    return _finish(option, times[times > 0], counts[times > 0], float(counts[times == 0].sum()))
+    return _finish(option, times[times > 0], counts[times > 0], fixings.count(0.0), len(fixings))
 
 
 def trapezoid(option: Option, times: np.ndarray, elapsed: float = 0.0) -> Schedule:
     """A continuous average by the trapezoidal rule, after `elapsed` years at today's spot."""
     lengths = np.diff(times, prepend=elapsed)
     weights = 0.5 * (lengths + np.append(lengths[1:], 0.0))
-    return _finish(option, times, weights, elapsed + 0.5 * lengths[0])
+    return _finish(option, times, weights, elapsed + 0.5 * lengths[0], times[-1])
 
 
 def share_steps(durations: np.ndarray, steps: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from fastcas.kernels.jit import inline
 from fastcas.kernels.lanes import Lanes, any_lane, fma, maximum, minimum, splat, sqrt, where
 from fastcas.kernels.special import exp, log, ndtr
 from fastcas.pricing import curve
-from fastcas.pricing.option import AMOUNT
+from fastcas.pricing.option import LARGEST
 from fastcas.qmc.stored import Stored
 
 SCHEMES = ("auto", "euler")
@@ -25,7 +25,7 @@ MODELS: dict[str, type["StochasticVolatility"]] = {}
 _Moved = tuple[Lanes, Lanes, Lanes]
 _BLEND_FROM = 1.25
 _BOUNDS: dict[str, dict[str, Any]] = {
-    "spot": {"positive": True, "high": AMOUNT["high"]},
+    "spot": {"positive": True, "high": LARGEST},
     "rho": {"low": -1.0, "high": 1.0},
 }
 

@@ -10,7 +10,7 @@ from fastcas.qmc.exponentials import ExponentialSums
 from fastcas.qmc.integrand import KernelIntegrand
 from fastcas.qmc.loop import Outcome
 from fastcas.qmc.rotation import Rotation
-from fastcas.qmc.settings import Settings
+from fastcas.qmc.settings import DEFAULT_N, Settings
 
 _LEADING = 12  # Variables that are ordered by curvature, and widened.
 # The controls are scaled to terms of size 1, so below this they are rounding.
@@ -87,12 +87,13 @@ class _Plan:
             if self.summary[0, design.LEFT_OVER] > _HEAVY:
                 noise = _MIXTURE_NOISE
         conditioning = self.conditioning
-        # Bells pay only when their quadratic form holds every variable.
-        if 0 < sums.increments - 1 <= _LEADING:
+        # Bells pay only when their quadratic form holds every variable, and not in a tiny run.
+        tiny = not settings.adaptive and (settings.n or DEFAULT_N) * settings.replicates < 256
+        if 0 < sums.increments - 1 <= _LEADING and not tiny:
             shares = self.summary[:, design.WIDTHS :] - 1
             bells = shares / (shares.sum(axis=1, keepdims=True) + 1e-300)
             conditioning, noise = conditioning._replace(bells=bells), noise + _NOISE[:1] * BELLS
-        sweep = sums.sweep(self.frame._replace(drifts=drifts, widths=widths), conditioning)
+        sweep = sums.sweep(Frame(drifts, widths, *self.frame[2:]), conditioning)
         first_n = 256 if hard else 32
         return KernelIntegrand(
             sweep, settings, "preint-auto", sums.outputs, noise=noise, first_n=first_n

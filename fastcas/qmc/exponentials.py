@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastcas.kernels import design
 from fastcas.kernels.conditional import (
     FACTOR_GROUPS,
     FIRST_GROUP,
@@ -32,11 +33,9 @@ MAX_DEVIATION = 15.0
 
 def one_sided(forwards: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Mask (problems, levels): where every term and the level pull the same way."""
-    no_negative = forwards.min(axis=1, keepdims=True) >= 0
-    no_positive = forwards.max(axis=1, keepdims=True) <= 0
-    return (
-        (no_negative & (levels <= 0)) | (no_positive & (levels >= 0)) | (no_negative & no_positive)
-    )
+    mask = np.empty(levels.shape, bool)
+    design.mark_one_sided(forwards, levels, mask)
+    return mask
 
 
 def crosses_once(forwards: np.ndarray, loadings: np.ndarray, levels: np.ndarray) -> bool:
@@ -108,7 +107,11 @@ class ExponentialSums:
         """Mask (problems, outputs): where it is known which side of the level the sum ends on."""
         market = self.market
         mask = one_sided(market.forwards, self.levels.values)
-        mask |= ~(market.scales.any(axis=1) & market.factors.any(axis=(1, 2, 3)))[:, None]
+        if (
+            np.count_nonzero(market.scales) + np.count_nonzero(market.factors)
+            < market.scales.size + market.factors.size
+        ):
+            mask |= ~(market.scales.any(axis=1) & market.factors.any(axis=(1, 2, 3)))[:, None]
         return mask.repeat(self.per_level, axis=1) if self.wanted else mask
 
     def at_forwards(self) -> np.ndarray:

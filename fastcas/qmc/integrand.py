@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fastcas.kernels.algebra import regress
+from fastcas.kernels.statistics import regress
 from fastcas.kernels.lanes import WIDTH
 from fastcas.qmc import sampling
 from fastcas.qmc.settings import Settings
@@ -73,20 +73,15 @@ class KernelIntegrand:
     def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         return self.sweep.sums(self._source, rows, self.settings.replicates, start, stop)
 
-    def _centred(self, columns: np.ndarray) -> np.ndarray:
-        """Values, then controls of mean zero, along the middle axis."""
-        columns = self._combine(columns) if self._combine else columns
-        columns[:, -1] -= 1.0
-        return columns
-
     def _fit(self, rows: np.ndarray, count: int, values: int) -> None:
         controls = len(self._noise)
-        points = sampling.sobol(self.sweep.dim, 1, self.settings.seed, sampling.CONTROLS)
+        points = sampling.sobol(self.sweep.dim, self.settings.seed, sampling.CONTROLS)
         self._slopes, self._pilot = np.empty((self.problems, controls, values)), count
         stride = max(_PILOT_DOUBLES // (count * self.sweep.columns), 1)
         for i in range(0, len(rows), stride):
             some = rows[i : i + stride]
-            samples = self._centred(self.sweep.paths(points, count, some))
+            samples = self.sweep.paths(points, count, some)
+            samples = self._combine(samples) if self._combine else samples
             slopes = np.empty((len(some), controls, values))
             regress(
                 np.ascontiguousarray(samples).reshape(len(some), -1, WIDTH), self._noise, slopes
@@ -94,18 +89,19 @@ class KernelIntegrand:
             self._slopes[some] = slopes
 
     def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
-        columns = self._centred(means.swapaxes(1, 2)).swapaxes(1, 2)
+        columns = self._combine(means.swapaxes(1, 2)).swapaxes(1, 2) if self._combine else means
+        columns[..., -1] -= 1.0  # The weight has mean 1. The regression centres its own copy.
         controls = len(self._noise)
         if not controls:
             return columns[..., :-1]
         values = columns.shape[-1] - controls
         # A quarter to a sixteenth of the work, and always several points for each slope.
-        count, most = 128, min(_MOST_PILOT, _PILOT_DOUBLES / self.sweep.columns)
+        count, most = 32, min(_MOST_PILOT, _PILOT_DOUBLES / self.sweep.columns)
         while count < 4 * controls or (count < most and 16 * count <= n * self.settings.replicates):
-            count *= 4
+            count *= 2 if count < 128 else 4
         if count != self._pilot:
             self._fit(rows, count, values)
-        correction = np.einsum("prc,pcv->prv", columns[..., values:], self._slopes[rows])
+        correction = np.einsum("prc,pcv->prv", columns[..., values:], self._slopes.take(rows, 0))
         return columns[..., :values] - correction
 
 

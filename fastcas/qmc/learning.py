@@ -6,7 +6,7 @@ import numpy as np
 
 from fastcas.kernels.frame import Frame
 from fastcas.qmc import frames, linear, sampling, sweeps
-from fastcas.qmc.settings import Settings
+from fastcas.qmc.settings import DEFAULT_N, Settings
 from fastcas.qmc.sweeps import Sweep
 
 _LEADING = 64  # Variables of the frame that are rotated.
@@ -33,7 +33,7 @@ def _find_drift(
 ) -> np.ndarray | None:
     """The mean of the leading variables under the rarest output, by the cross-entropy method."""
     sweep = build(frame)
-    points = sampling.sobol(sweep.dim, 1, seed, sampling.ROTATION)
+    points = sampling.sobol(sweep.dim, seed, sampling.ROTATION)
     values = np.abs(sweep.paths(points, _DRIFT_PILOT)[0, :outputs])
     shares = np.where(values.any(axis=1), _effective_share(values), 1.0)
     rarest = int(shares.argmin())
@@ -69,11 +69,13 @@ def learn(
     money: those are what is left once the forward has been subtracted as a control.
     """
     dim = build(frame).dim
-    leading = min(dim, most)
+    # The pilot takes samples * leading paths, which should be a small share of the run's.
+    paths = (settings.n or DEFAULT_N) * settings.replicates
+    samples = 16 if paths < 2**13 else 64 if paths < 2**17 else 256
+    leading = min(dim, most if paths >= 2**13 else 32)
     drift = _find_drift(frame, build, outputs, leading, settings.seed)
     shifted = drift is not None
     sweep = build(frame if drift is None else _shifted(frame, drift))
-    samples = 64 if (settings.n or 0) * settings.replicates < 2**17 else 256
     for bump in (_BUMP, _WIDE_BUMP):
         columns = sweep.bumped(settings.seed, samples, leading, bump)
         # The pilot's own weight is divided out: C is of the payoff, under the shifted law.

@@ -1,6 +1,7 @@
 """The estimator loop: replicates in, a value with an error out, refined until it is good enough."""
 
 import dataclasses
+import math
 import os
 import sys
 import warnings
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastcas import _checks
+from fastcas.kernels.statistics import summarise
 from fastcas.qmc.estimate import ConvergenceWarning, Estimate, student
 from fastcas.qmc.integrand import Integrand
 from fastcas.qmc.settings import DEFAULT_N, Settings
@@ -17,8 +19,6 @@ CONFIDENCE = 0.99
 # A sample of replicates can be tight by luck. Before stopping, the loop assumes that the last
 # doubling of n cut the error by no more than this.
 _BELIEVABLE_GAIN = 2.0
-# No sampled value is claimed to be better than its kernels' arithmetic.
-ROUNDING = 1e-14
 _MAX_GRID = 10_000
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -78,14 +78,22 @@ class Outcome:
 
     def estimate(self, settings: Settings, outputs: Any, row: int = 0) -> Estimate:
         """The `Estimate` of one problem's `outputs`: an index, or an array of them."""
-        value, stderr, bias = (a[row, outputs] for a in (self.value, self.stderr, self.bias))
-        if not np.isfinite(value + stderr + bias).all():
+        value, stderr, bias = self.value[row], self.stderr[row], self.bias[row]
+        value, stderr, bias, met = (
+            value[outputs],
+            stderr[outputs],
+            bias[outputs],
+            self.converged[row][outputs],
+        )
+        if value.ndim:
+            finite, converged = np.isfinite(value + stderr + bias).all(), bool(met.all())
+        else:
+            value, stderr, bias, converged = float(value), float(stderr), float(bias), bool(met)
+            finite = math.isfinite(value + stderr + bias)
+        if not finite:
             raise ArithmeticError(NOT_FINITE)
-        converged = bool(self.converged[row, outputs].all())
         if not converged:
             _warn_of_miss(settings, int(self.n[row]), stderr, bias)
-        if not value.ndim:
-            value, stderr, bias = float(value), float(stderr), float(bias)
         replicates = self.replicates[row][:, outputs]
         return Estimate(
             value, stderr, bias, replicates, int(self.n[row]), settings.seed, self.method[row],
@@ -126,13 +134,14 @@ def _warn_of_miss(settings: Settings, n: int, stderr: np.ndarray, bias: np.ndarr
     )
 
 
-def _mean_and_error(replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and standard error along the last axis but one."""
-    count = replicates.shape[-2]
-    mean = replicates.sum(axis=-2) / count
-    # `hypot` keeps the spread of a far-tail value from underflowing when squared.
-    spread = np.hypot.reduce(replicates - mean[..., None, :], axis=-2)
-    return mean, np.maximum(spread / (count * (count - 1)) ** 0.5, ROUNDING * np.abs(mean))
+def _measure(
+    integrand: Integrand, rows: np.ndarray, sums: np.ndarray, count: int, n: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The replicates of sums over `count` points, their means and their standard errors."""
+    replicates = np.ascontiguousarray(integrand.finish(rows, sums / count, n))
+    summary = np.empty((2, len(rows), replicates.shape[2]))
+    summarise(replicates, summary)
+    return replicates, summary[0], summary[1]
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -141,47 +150,41 @@ def run(integrand: Integrand, settings: Settings, judged: np.ndarray | None = No
 
     Tolerances apply to the outputs under the mask `judged` (problems, outputs), or to all.
     """
-    count, outputs = settings.replicates, integrand.outputs
-    n = settings.n or min(integrand.first_n if settings.adaptive else DEFAULT_N, settings.max_n)
-    if settings.adaptive:
-        n = min(max(n, 32), settings.max_n)
-    rows = np.arange(integrand.problems)
+    outputs, adaptive = integrand.outputs, settings.adaptive
+    n = max(settings.n or integrand.first_n, 32) if adaptive else settings.n or DEFAULT_N
+    n, rows = min(n, settings.max_n), np.arange(integrand.problems)
     halves = integrand.sums(rows, 0, n)
     earlier, total = halves[..., 0], halves[..., 0] + halves[..., 1]
-    factor = student(count, CONFIDENCE)
     outcome = None
     while True:
-        means = np.concatenate([total / n, earlier / (n / 2)], axis=1)
-        both = integrand.finish(rows, means, n).reshape(len(rows), 2, count, -1)
-        mean, error = _mean_and_error(both)
-        value, stderr = mean[:, 0, :outputs], error[:, 0, :outputs]
-        gridded = mean.shape[-1] > outputs
-        bias = np.abs(mean[:, 0, outputs:]) if gridded else np.zeros(value.shape)
+        replicates, mean, error = _measure(integrand, rows, total, n, n)
+        value, stderr, gridded = mean[:, :outputs], error[:, :outputs], mean.shape[1] > outputs
+        bias = np.abs(mean[:, outputs:]) if gridded else np.zeros(value.shape)
         converged = np.ones(value.shape, bool)
-        if settings.adaptive:
-            allowed = settings.tolerance(value)
-            guarded = np.maximum(stderr, error[:, 1, :outputs] / _BELIEVABLE_GAIN)
+        if adaptive:
+            before = _measure(integrand, rows, earlier, max(n // 2, 1), n)[2][:, :outputs]
+            guarded = np.maximum(stderr, before / _BELIEVABLE_GAIN)
+            half_width = student(settings.replicates, CONFIDENCE) * guarded
             # The estimate of the bias is noisy too, and may be small by luck.
-            margin = factor * guarded + bias + (error[:, 0, outputs:] if gridded else 0.0)
+            margin = half_width + bias + error[:, outputs:] if gridded else half_width
+            allowed = settings.tolerance(value)
             # Written so that a NaN stops the loop, and is refused when it is read.
             converged = ~(margin > allowed)
             if judged is not None:
                 converged |= ~judged[rows]
-        latest = Outcome(
-            both[:, 0, :, :outputs], value, stderr, bias, converged, np.full(len(rows), n),
-            [integrand.method] * len(rows),
-        )  # fmt: skip
+        sizes, names = np.array([n] * len(rows)), [integrand.method] * len(rows)
+        latest = Outcome(replicates[..., :outputs], value, stderr, bias, converged, sizes, names)
         if outcome is None:
             outcome = latest
         else:
             outcome.put(rows, latest)
-        if converged.all():
+        if not adaptive or converged.all():
             return outcome
-        # A finer grid starts afresh, so it is asked for as soon as the bias stands out of its noise.
-        if gridded and (~converged & (bias - 2 * error[:, 0, outputs:] > 0.5 * allowed)).any():
+        # A finer grid starts afresh, so it is asked for once the bias stands out of its noise.
+        if gridded and (~converged & (bias - 2 * error[:, outputs:] > 0.5 * allowed)).any():
             if finer := integrand.finer():
                 return run(finer, settings, judged)
-            if (converged | (factor * guarded < 0.25 * bias)).all():
+            if (converged | (half_width < 0.25 * bias)).all():
                 return outcome
         if n >= settings.max_n:
             return outcome

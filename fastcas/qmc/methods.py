@@ -52,7 +52,7 @@ def unless_certain(
     judged: np.ndarray | None,
 ) -> Outcome:
     """Take the outputs under the mask `certain` from `known()`, the rest from `estimate(judged)`."""
-    if not certain.any():
+    if not np.count_nonzero(certain):
         return estimate(judged)
     if certain.all():
         return Outcome.known(known(), settings)

@@ -6,9 +6,10 @@ import itertools
 import numpy as np
 
 from fastcas.kernels.points import Points
+from fastcas.kernels.statistics import ROUNDING
 from fastcas.qmc import sampling
 from fastcas.qmc.estimate import student
-from fastcas.qmc.loop import CONFIDENCE, ROUNDING, Outcome
+from fastcas.qmc.loop import CONFIDENCE, Outcome
 from fastcas.qmc.settings import Settings
 from fastcas.qmc.sweeps import Sweep
 

@@ -177,7 +177,7 @@ def check_rotation(rotation: Any, dim: int, method: str) -> None:
 
 def pilot_points(dim: int, samples: int, seed: int) -> np.ndarray:
     """The normals (samples, dim) at which rotations are fitted."""
-    points = sampling.sobol(dim, 1, seed, sampling.ROTATION)
+    points = sampling.sobol(dim, seed, sampling.ROTATION)
     return np.array(
         sweeps.increments(frames.dense(dim)).paths(points, samples)[0, :dim].T, order="C"
     )

@@ -1,7 +1,7 @@
 """Where points come from: QMCPy's scrambled Sobol' matrices, another generator, or plain chance."""
 
 import copy
-import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +10,7 @@ import scipy.special
 
 from fastcas import _checks
 from fastcas.kernels.lanes import WIDTH
-from fastcas.kernels.points import Points
+from fastcas.kernels.points import SCRAMBLINGS, Points
 from fastcas.qmc.settings import Settings
 
 MAX_DIMENSION = 21_201  # The size of QMCPy's table of Sobol' direction numbers.
@@ -18,14 +18,14 @@ MAX_DIMENSION = 21_201  # The size of QMCPy's table of Sobol' direction numbers.
 # Independent streams under one seed. What is fitted never sees the points that it is used on.
 MAIN, CONTROLS, ROTATION = range(3)
 
-_SCRAMBLINGS, _BATCH, _MANTISSA = 16, 32, 52
+_BATCH, _MANTISSA = 32, 52
 _NO_NODES = np.empty((0, 0, 0, WIDTH))
-_NO_NET = (np.empty((0, 0, 0)), np.empty((0, 0), np.int64), np.empty((0, 0)))
+_NO_NET = (np.empty((0, 0, 0)), 0)
 
 # source(start, stop) -> points that hold those indices of every replicate, and the first block.
 Source = Callable[[int, int], tuple[Points, int]]
 
-_matrices = np.empty((0, _SCRAMBLINGS, 32))
+_matrices = np.empty((0, SCRAMBLINGS, 32))
 
 
 def check_dimension(dim: int) -> None:
@@ -34,7 +34,7 @@ def check_dimension(dim: int) -> None:
         raise ValueError(f"the problem has {dim:,} variables; the limit is {MAX_DIMENSION:,}")
 
 
-def as_mantissas(digits: np.ndarray, bits: int) -> np.ndarray:
+def _as_mantissas(digits: np.ndarray, bits: int) -> np.ndarray:
     """Keep the leading 52 of `bits` binary digits, as the kernels hold them."""
     return np.ascontiguousarray(digits >> np.uint64(bits - _MANTISSA)).view(np.float64)
 
@@ -53,20 +53,17 @@ def _scrambled_matrices(dim: int) -> np.ndarray:
         parts = [known]
         for first in range(len(known), dim, _BATCH):
             coordinates = np.arange(first, min(first + _BATCH, MAX_DIMENSION))
-            net = qmcpy.DigitalNetB2(coordinates, replications=_SCRAMBLINGS, seed=first)
-            parts.append(as_mantissas(net.gen_mats.swapaxes(0, 1), net.t))
+            net = qmcpy.DigitalNetB2(coordinates, replications=SCRAMBLINGS, seed=first)
+            parts.append(_as_mantissas(net.gen_mats.swapaxes(0, 1), net.t))
         _matrices = known = np.concatenate(parts)
     return known
 
 
-@functools.lru_cache(maxsize=32)
-def sobol(dim: int, replicates: int, seed: int, stream: int) -> Points:
-    """Independent replicates: each coordinate draws a scrambling and a fresh digital shift."""
+def sobol(dim: int, seed: int, stream: int) -> Points:
+    """Any number of independent replicates of scrambled Sobol' points."""
     check_dimension(dim)
-    generator = np.random.PCG64((seed << 2) + stream)
-    words = np.ascontiguousarray(generator.random_raw((dim, replicates)).T)
-    picks = (words & np.uint64(_SCRAMBLINGS - 1)).view(np.int64)
-    return Points(_scrambled_matrices(dim), picks, as_mantissas(words, 64), _NO_NODES)
+    digest = hashlib.blake2b(b"%x %d" % (seed, stream), digest_size=8).digest()
+    return Points(_scrambled_matrices(dim), int.from_bytes(digest, signed=True), _NO_NODES)
 
 
 def given(normals: np.ndarray, weights: np.ndarray | float = 1.0) -> Points:
@@ -114,7 +111,7 @@ def source(dim: int, settings: Settings, skip: int = 0) -> Source:
 
         return independent
     if settings.sampler is None:
-        points = sobol(dim + skip, replicates, settings.seed, MAIN)
+        points = sobol(dim + skip, settings.seed, MAIN)
         if skip:
             points = points._replace(columns=points.columns[skip:])
         return lambda start, stop: (points, start // WIDTH)

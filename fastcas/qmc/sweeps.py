@@ -119,7 +119,7 @@ class Sweep:
 
     def bumped(self, seed: int, samples: int, leading: int, bump: float = BUMP) -> np.ndarray:
         """Columns on pilot points, then with each leading variable bumped: (1 + leading, ., n)."""
-        points = sampling.sobol(self.dim, 1, seed, sampling.ROTATION)
+        points = sampling.sobol(self.dim, seed, sampling.ROTATION)
         blocks = -(-samples // WIDTH)
         chunks = min(_power_below(_LAUNCH / (WIDTH * self.cost * (1 + leading))), blocks)
         parts = [

@@ -83,7 +83,7 @@ class Simulation:
         count = len(self.names)
         model = self._on_grid(self._first_steps, kind=COUNTS, levels=np.zeros(count))
         sweep = _sweep(_step_by_step(model), model)
-        points = sampling.sobol(sweep.dim, 1, self.settings.seed, sampling.ROTATION)
+        points = sampling.sobol(sweep.dim, self.settings.seed, sampling.ROTATION)
         counts = sweep.paths(points, rotation.PILOT)[0, :count]
         if not np.abs(counts).max() < 1e100:
             raise ArithmeticError(
@@ -150,7 +150,7 @@ class Simulation:
             settings,
             "preint-auto" if settings.method == "auto" else settings.method,
             1 if kind == MOMENTS else len(levels),
-            combine=(lambda columns: with_grid_errors(columns.copy())) if gridded else None,
+            combine=with_grid_errors if gridded else None,
             finer=finer,
         )
         if isinstance(integrand, _Moment):

@@ -1,0 +1,79 @@
+"""Slopes of control variates, and the mean and error of replicates."""
+
+import math
+
+import numpy as np
+
+from fastcas.kernels.jit import inner, serial
+from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
+
+# No sampled value is claimed to be better than the kernels' arithmetic.
+ROUNDING = 1e-14
+
+
+@inner
+def _overlap(rows: np.ndarray, first: int, second: int, blocks: int) -> float:
+    """The inner product of two columns, each a run of `blocks` rows of lanes."""
+    total = splat(0.0)
+    for i in range(blocks):
+        total = fma(load(rows, first * blocks + i), load(rows, second * blocks + i), total)
+    return lane_sum(total)
+
+
+@serial
+def regress(samples: np.ndarray, noise: np.ndarray, slopes: np.ndarray) -> None:
+    """Least squares of each output on the controls and a constant, by Gram-Schmidt.
+
+    `samples` is (problems, (outputs + controls) * blocks, WIDTH), and is overwritten; `slopes` is
+    (problems, controls, outputs). A control is dropped when what is new in it is below its `noise`
+    (controls,), or is lost in rounding.
+    """
+    problems, controls, outputs = slopes.shape
+    blocks = samples.shape[1] // (outputs + controls)
+    overlaps = np.empty((controls, outputs + controls))
+    for problem in range(problems):
+        rows = samples[problem]
+        for column in range(outputs + controls):
+            total = splat(0.0)
+            for i in range(column * blocks, (column + 1) * blocks):
+                total += load(rows, i)
+            for i in range(column * blocks, (column + 1) * blocks):
+                store(rows, i, load(rows, i) - lane_sum(total) / (blocks * WIDTH))
+            if column >= outputs:
+                overlaps[column - outputs, column] = _overlap(rows, column, column, blocks)
+        for c in range(controls):
+            own = outputs + c
+            square = _overlap(rows, own, own, blocks)
+            useful = square > 1e-16 * overlaps[c, own] + blocks * WIDTH * noise[c] * noise[c]
+            for other in range(outputs + controls):
+                if other < outputs or other > own:
+                    overlaps[c, other] = (
+                        _overlap(rows, own, other, blocks) / square if useful else 0.0
+                    )
+                for i in range(blocks if useful and other > own else 0):
+                    row, part = other * blocks + i, load(rows, own * blocks + i)
+                    store(rows, row, fma(part, -overlaps[c, other], load(rows, row)))
+        for c in range(controls - 1, -1, -1):
+            for output in range(outputs):
+                slope = overlaps[c, output]
+                for later in range(c + 1, controls):
+                    slope -= overlaps[c, outputs + later] * slopes[problem, later, output]
+                slopes[problem, c, output] = slope
+
+
+@serial
+def summarise(replicates: np.ndarray, out: np.ndarray) -> None:
+    """Write the mean and the standard error of (problems, replicates, columns) to (2, ., columns)."""
+    problems, count, columns = replicates.shape
+    for problem in range(problems):
+        for column in range(columns):
+            mean, spread = 0.0, 0.0
+            for r in range(count):
+                mean += replicates[problem, r, column]
+            mean /= count
+            for r in range(count):  # Squares would underflow far out in a tail.
+                spread = math.hypot(spread, replicates[problem, r, column] - mean)
+            out[0, problem, column] = mean
+            out[1, problem, column] = spread / math.sqrt(count * (count - 1.0)) + ROUNDING * abs(
+                mean
+            )
