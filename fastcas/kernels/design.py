@@ -109,7 +109,8 @@ def _aim(
                 gradient[i] = 0.0
             _add_gradient(market, problem, shares, gradient)
             if _normalise(gradient) < 1e-12:  # The terms' moves cancel: any direction will do.
-                gradient[0] += 1.0
+                for i in range(len(gradient)):
+                    gradient[i] = 0.0 if i else 1.0
             turned = 1.0 - dot(gradient, direction)
             # Averaging with the last direction damps the swing that large loadings cause.
             add_multiple(direction, 1e6 if iteration == giving_up else 2.0, gradient)

@@ -21,12 +21,12 @@ def _overlap(rows: np.ndarray, first: int, second: int, blocks: int) -> float:
 
 
 @serial
-def regress(samples: np.ndarray, noise: np.ndarray, slopes: np.ndarray) -> None:
+def regress(samples: np.ndarray, order: np.ndarray, noise: np.ndarray, slopes: np.ndarray) -> None:
     """Least squares of each output on the controls and a constant, by Gram-Schmidt.
 
     `samples` is (problems, (outputs + controls) * blocks, WIDTH), and is overwritten; `slopes` is
-    (problems, controls, outputs). A control is dropped when what is new in it is below its `noise`
-    (controls,), or is lost in rounding.
+    (problems, controls, outputs). Controls are taken in `order`. One is dropped when what is new in
+    it is below its `noise` (controls,), or so small a part of it that its slope would be wild.
     """
     problems, controls, outputs = slopes.shape
     blocks = samples.shape[1] // (outputs + controls)
@@ -41,23 +41,22 @@ def regress(samples: np.ndarray, noise: np.ndarray, slopes: np.ndarray) -> None:
                 store(rows, i, load(rows, i) - lane_sum(total) / (blocks * WIDTH))
             if column >= outputs:
                 overlaps[column - outputs, column] = _overlap(rows, column, column, blocks)
-        for c in range(controls):
-            own = outputs + c
+        for rank in range(controls):
+            c, own = order[rank], outputs + order[rank]
             square = _overlap(rows, own, own, blocks)
-            useful = square > 1e-16 * overlaps[c, own] + blocks * WIDTH * noise[c] * noise[c]
-            for other in range(outputs + controls):
-                if other < outputs or other > own:
-                    overlaps[c, other] = (
-                        _overlap(rows, own, other, blocks) / square if useful else 0.0
-                    )
-                for i in range(blocks if useful and other > own else 0):
+            useful = square > 1e-12 * overlaps[c, own] + blocks * WIDTH * noise[c] * noise[c]
+            for k in range(outputs + controls - rank - 1):
+                other = k if k < outputs else outputs + order[k - outputs + rank + 1]
+                overlaps[c, other] = _overlap(rows, own, other, blocks) / square if useful else 0.0
+                for i in range(blocks if useful else 0):
                     row, part = other * blocks + i, load(rows, own * blocks + i)
                     store(rows, row, fma(part, -overlaps[c, other], load(rows, row)))
-        for c in range(controls - 1, -1, -1):
+        for rank in range(controls - 1, -1, -1):
+            c = order[rank]
             for output in range(outputs):
                 slope = overlaps[c, output]
-                for later in range(c + 1, controls):
-                    slope -= overlaps[c, outputs + later] * slopes[problem, later, output]
+                for k in range(rank + 1, controls):
+                    slope -= overlaps[c, outputs + order[k]] * slopes[problem, order[k], output]
                 slopes[problem, c, output] = slope
 
 

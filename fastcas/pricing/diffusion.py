@@ -4,9 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from fastcas.kernels.conditional import DIGITAL, VANILLA, Levels
+from fastcas.kernels.conditional import VANILLA, Levels
 from fastcas.kernels.diffusion import CELL_ROWS, Diffusion
 from fastcas.kernels.frame import Frame
+from fastcas.pricing import gaussian
+from fastcas.pricing.black_scholes import BlackScholes
 from fastcas.pricing.request import Request
 from fastcas.pricing.scenarios import MAX_STEPS, Reduction
 from fastcas.pricing.stochastic import StochasticVolatility
@@ -152,21 +154,24 @@ def solve(request: Request, model: StochasticVolatility) -> Outcome:
     """Estimate a request."""
     by_step = request.settings.method != "auto" or request.rotation is not None
     reduction = Reduction(request, model, by_step)
-    reduced = reduction.diffusion(None)
-    levels, outputs = reduced.levels, len(request.ladder.strikes) * len(request.names)
-    certain = one_sided(reduced.forwards, levels.values).all(axis=0, keepdims=True)
+    reduced, strikes = reduction.diffusion(None), request.ladder.strikes
+    # On a grid, part of a continuous average is fixed today; in truth none of it is.
+    levels = (
+        np.array([strikes] * len(reduced.forwards))
+        if reduction.continuous
+        else reduced.levels.values
+    )
+    certain = one_sided(reduced.forwards, levels).all(axis=0, keepdims=True)
 
     def known() -> np.ndarray:
-        excess = reduced.forwards.sum(axis=1, keepdims=True) - levels.values
-        paid = (excess >= 0) - levels.below
-        payoffs = np.abs(paid) if levels.payout == DIGITAL else paid * excess
-        mixed = _mixed(reduction, (levels.scales[:, None] * payoffs)[..., None]).T
-        return mixed[:, :outputs] + 0.0
+        # Only the forwards matter then, and they are the same under every model.
+        still = BlackScholes(model.spot, 0.0, rate=model.rate, dividend=model.dividend)
+        return gaussian.solve(request, still).value
 
     return methods.unless_certain(
-        certain.repeat(len(request.names), axis=1) & (not reduction.continuous),
+        certain.repeat(len(request.names), axis=1),
         known,
         lambda judged: loop.run(_integrand(reduction), request.settings, judged),
         request.settings,
-        request.judged(1, outputs),
+        request.judged(1, len(strikes) * len(request.names)),
     )

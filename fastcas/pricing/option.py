@@ -11,6 +11,7 @@ KINDS = ("call", "put")
 PAYOFFS = ("vanilla", "digital", "average_strike")
 MAX_FIXINGS, MAX_ASSETS, MAX_STRIKES = 20_000, 500, 10_000
 MAX_MATURITY = 1000.0
+_INSTANT = 1e-12  # A time below this, about 30 microseconds, is now but for rounding.
 # Amounts stay far enough inside a double's range to be squared and multiplied by a growth factor.
 LARGEST = 1e30
 
@@ -58,6 +59,7 @@ class Option(Stored):
         _checks.choice("kind", self.kind, KINDS)
         _checks.choice("payoff", self.payoff, PAYOFFS)
         maturity = _checks.number("maturity", self.maturity, 0.0, MAX_MATURITY)
+        maturity *= maturity >= _INSTANT
         past = _checks.vector("past_fixings", self.past_fixings, MAX_FIXINGS, -LARGEST, LARGEST)
         weights = self.weights
         if weights is not None:
@@ -97,9 +99,9 @@ class Option(Stored):
             )
         times = sorted(_checks.vector("fixings", fixings, MAX_FIXINGS, low=0.0))
         # A schedule built by adding up steps may overshoot by rounding.
-        if times and times[-1] > maturity * (1 + 1e-12):
+        if times and times[-1] > maturity * (1 + 1e-12) + _INSTANT:
             raise _checks.refuse("fixings", f"not be after maturity = {maturity:g}", times[-1])
-        return tuple([min(time, maturity) for time in times])
+        return tuple([min(time, maturity) * (time >= _INSTANT) for time in times])
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)

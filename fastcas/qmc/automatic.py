@@ -14,7 +14,8 @@ from fastcas.qmc.settings import DEFAULT_N, Settings
 
 _LEADING = 12  # Variables that are ordered by curvature, and widened.
 # The controls are scaled to terms of size 1, so below this they are rounding.
-_NOISE = (1e-11,) * (LINEAR + PRODUCTS)
+# The last of the linear ones is the forward.
+_NOISE = (1e-11,) * (LINEAR - 1) + (1e-12,) + (1e-11,) * PRODUCTS
 # Products of terms are not bounded by a mixture that bounds the terms, so they are left out.
 _MIXTURE_NOISE = _NOISE[:LINEAR] + (np.inf,) * PRODUCTS
 # Past this variance left in a term, or this strain, a mixture is looked for.

@@ -133,7 +133,7 @@ class Signs(StoredArrays):
 
     def _columns(self, moments: np.ndarray) -> np.ndarray:
         _check_size("factor's row", self.factor.shape[1], len(moments))
-        factor, signs = self.factor, self.signs
+        factor, signs = self.factor / (np.abs(self.factor).max() or 1.0), self.signs
         direction = _leading(moments) if moments.any() else linear.multiply(factor.T, signs)
         if not direction.any():
             direction = _leading(moments)
@@ -144,6 +144,7 @@ class Signs(StoredArrays):
         if wrong.any():
             truncated = linear.least_squares(factor, np.where(wrong, 0.0, loadings))
             direction = truncated if truncated.any() else direction
+        direction = direction / np.abs(direction).max()
         return (direction / np.sqrt(np.square(direction).sum()))[:, None]
 
     def __repr__(self) -> str:

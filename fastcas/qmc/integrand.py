@@ -45,6 +45,8 @@ class KernelIntegrand:
     n, at no loss, because the slopes are applied to sums.
 
     `noise` gives, for each of the model's controls, the size below which it is only rounding.
+    Controls are fitted in order of it, after the weight. So a constant, and a forward with the least
+    noise, are removed exactly.
     """
 
     def __init__(
@@ -66,8 +68,8 @@ class KernelIntegrand:
         skip = len(sweep.frame.slots) - sweep.dim if settings.method != "auto" else 0
         self._source = sampling.source(sweep.dim, settings, skip)
         controlled = noise or len(sweep.frame.monomials) or sweep.frame.widths.size
-        spare = (1e-12,) * (sweep.columns - sweep.model_columns)
-        self._noise = np.array([*noise, *spare] if controlled else [])
+        hermite = (1e-11,) * len(sweep.frame.monomials)
+        self._noise = np.array([*noise, *hermite, 1e-13] if controlled else [])
         self._slopes, self._pilot = np.empty(0), 0
 
     def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -83,9 +85,8 @@ class KernelIntegrand:
             samples = self.sweep.paths(points, count, some)
             samples = self._combine(samples) if self._combine else samples
             slopes = np.empty((len(some), controls, values))
-            regress(
-                np.ascontiguousarray(samples).reshape(len(some), -1, WIDTH), self._noise, slopes
-            )
+            samples = np.ascontiguousarray(samples).reshape(len(some), -1, WIDTH)
+            regress(samples, self._noise.argsort(kind="stable"), self._noise, slopes)
             self._slopes[some] = slopes
 
     def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:

@@ -60,8 +60,9 @@ class ReactionNetwork(Stored):
             }
             self.__dict__[name] = types.MappingProxyType(checked)
         _checks.integer("the number of reactions", len(self.reactions), 1, _MAX_REACTIONS)
+        species = self.species  # This reads, and so checks, every reaction.
         for name in self.initial:
-            _checks.choice("each species of initial", name, self.species)
+            _checks.choice("each species of initial", name, species)
 
     @functools.cached_property
     def species(self) -> tuple[str, ...]:

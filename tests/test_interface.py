@@ -1,0 +1,106 @@
+"""The public surface: its docstrings, its pickles, its figures, and room for a new model."""
+
+import dataclasses
+import inspect
+import pickle
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from helpers import ASIAN, BLACK_SCHOLES, PAIR, ROOT, STOCHASTIC, assert_agrees
+
+import fastcas as fc
+import fastcas.plot
+from fastcas.kernels.diffusion import euler_move
+from fastcas.kernels.special import exp
+from fastcas.pricing.stochastic import StochasticVolatility
+
+PUBLIC = [
+    getattr(module, name) for module in (fc, fc.plot) for name in module.__all__ if name[0] != "_"
+]
+
+
+def stored_objects():
+    """What `data/format_1.pickle` holds. Never change this list or that file: add another."""
+    return [
+        fc.Option([90, 100], 1, fixings=[0.5, 1], weights=[1, -1], kind="put", past_fixings=[3]),
+        fc.BlackScholes([100, 96], [fc.Curve([1], [0.3]), 0.2], correlation=[[1, 0.5], [0.5, 1]]),
+        *STOCHASTIC,
+        fc.Estimate(1.5, 0.5, 0.25, np.array([1.0, 2.0]), 8, 7, "mc", True),
+        fc.Rotation(np.eye(2)[::-1], eigenvalues=[2, 1], constraint=fc.Signs(np.eye(2), [1, -1])),
+        fc.Fixed([1, 0]),
+        fc.Support([1]),
+        fc.LognormalSum([0, 1], np.eye(2), weights=[1, 2]),
+        fc.ReactionNetwork({"2 P -> P2": 0.1}, {"P": 100}),
+    ]
+
+
+def test_pickles_of_format_1_open_whole():
+    assert pickle.loads((ROOT / "tests/data/format_1.pickle").read_bytes()) == stored_objects()
+
+
+@pytest.mark.parametrize("thing", stored_objects(), ids=lambda thing: type(thing).__name__)
+def test_objects_pickle_hash_and_print(thing):
+    data = pickle.dumps(thing)
+    assert hash(pickle.loads(data)) == hash(thing)
+    assert b"fastcas." not in data  # No private module is named.
+    assert repr(thing).startswith(type(thing).__name__ + "(")
+    assert len(repr(thing)) < 200
+
+
+def test_a_pickle_from_a_later_format_is_refused():
+    restore, (version, *rest) = ASIAN.__reduce__()
+    with pytest.raises(ValueError, match="upgrade fastcas"):
+        restore(version + 1, *rest)
+
+
+def test_an_estimate_prints_to_its_error():
+    estimate = fc.Estimate(5.9105676, 1.2e-4, 0.0, np.zeros(2), 8, 0, "mc", True)
+    assert (str(estimate), f"{estimate:.2f}") == ("5.91057 ± 0.00012", "5.91")
+
+
+@pytest.mark.parametrize("thing", PUBLIC, ids=lambda thing: thing.__name__)
+def test_public_names_are_documented(thing):
+    manual = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
+    assert thing.__name__ in manual
+    assert "-----" in thing.__doc__
+    for name, member in vars(thing).items():
+        assert name[0] == "_" or not inspect.isfunction(member) or "-----" in member.__doc__
+
+
+def test_plots_draw_the_numbers():
+    rotation = fc.fit_rotation(ASIAN, BLACK_SCHOLES)
+    assert fc.plot.spectrum(rotation).lines[0].get_ydata().sum() == pytest.approx(1)
+    assert (fc.plot.directions(rotation).lines[0].get_ydata() == rotation.direction).all()
+    lines = fc.plot.convergence(ASIAN, PAIR, methods=["mc", "auto"], sizes=[16, 256]).lines
+    assert lines[1].get_ydata()[1] == fc.price(ASIAN, PAIR, n=256).stderr
+    assert fc.plot.contours(ASIAN, BLACK_SCHOLES, rotation=rotation).collections[0].zmax > 20
+    total, x = fc.LognormalSum(0, np.eye(2)), np.linspace(0.1, 9, 30)
+    assert (fc.plot.density(total, x).lines[0].get_ydata() == total.pdf(x).value).all()
+    plt.close("all")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sabr(StochasticVolatility):
+    """All that a new model takes. Its variance is Hull and White's, with nu = xi^2 / 4."""
+
+    vol0: float
+    alpha: float
+    rho: float
+
+    _state_is_variance = False
+
+    @staticmethod
+    def _step(vol, normal, dt, rho, own):
+        end = vol * exp(own[0] * dt**0.5 * normal - 0.5 * own[0] ** 2 * dt)
+        return end, vol * vol * dt, euler_move(vol * vol * dt, normal, rho)
+
+
+def test_a_new_model_is_its_parameters_and_its_step():
+    model, twin = (
+        Sabr(100, 0.2, 0.3, -0.5, rate=0.05),
+        fc.HullWhite(100, 0.04, 0.09, 0.6, -0.5, rate=0.05),
+    )
+    assert_agrees(fc.price(ASIAN, model, steps=32), fc.price(ASIAN, twin, steps=32, scheme="euler"))
+    assert_agrees(fc.greeks(ASIAN, model)["vega"], fc.greeks(ASIAN, twin)["vega"])
+    assert pickle.loads(pickle.dumps(model)) == model

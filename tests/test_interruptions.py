@@ -1,0 +1,178 @@
+"""Nothing is lost to a kill, Ctrl-C, a full disk, a closed pipe or a dead worker."""
+
+import hashlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import pandas as pd
+import pytest
+from cases import random_book
+from helpers import ASIAN, BLACK_SCHOLES, python
+
+import fastcas as fc
+from fastcas.cli import main
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and /dev/full")
+COMMAND = [sys.executable, "-m", "fastcas", "price"]
+
+
+@pytest.fixture(scope="module")
+def book(tmp_path_factory):
+    """A book of several chunks, and its output from an unbroken run."""
+    path = tmp_path_factory.mktemp("book") / "book.csv"
+    pd.DataFrame(random_book(2500)).to_csv(path, index=False)
+    assert main(["price", str(path), "--n", "256", "-o", str(path.with_name("whole.csv"))]) == 0
+    return path, path.with_name("whole.csv").read_bytes()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def start(*arguments, **options):
+    def hear_ctrl_c():  # A test run in the background starts with it ignored.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    return subprocess.Popen(
+        arguments, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c, **options
+    )
+
+
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+def test_resume(book, tmp_path, capsys, stop, status):
+    output, journal = tmp_path / "out.csv", tmp_path / "out.csv.partial"
+    flags = [str(book[0]), "--n", "256", "-o", str(output)]
+    with start(*COMMAND, *flags) as process:
+        wait_for(lambda: journal.exists() and journal.read_bytes().count(b"\n") > 1)
+        process.send_signal(stop)
+        assert "Traceback" not in process.stderr.read()
+    assert (process.returncode, output.exists()) == (status, False)
+    with journal.open("ab") as file:
+        file.write(b"[[17,[1.0,")
+    changed = tmp_path / "changed.csv"
+    changed.write_bytes(book[0].read_bytes().replace(b"put", b"call", 1))
+    for other, cause in (
+        ([*flags, "--seed", "1"], "settings have"),
+        ([str(changed), *flags[1:]], "book has"),
+    ):
+        assert main(["price", *other, "--resume"]) == 2
+        assert f"{cause} changed" in capsys.readouterr().err
+    assert main(["price", *flags, "--resume"]) == 0
+    assert (output.read_bytes(), journal.exists()) == (book[1], False)
+
+
+@pytest.mark.parametrize(("version", "status"), [(1, 0), (2, 2)])
+def test_a_journal_of_format_1_opens_and_a_later_one_is_refused(tmp_path, version, status):
+    data = b"strike,maturity,spot,vol\n1,1,1,0.2\n"
+    (tmp_path / "book.csv").write_bytes(data)
+    header = {"format": version, "book": hashlib.sha256(data).hexdigest(), "settings": {"seed": 3}}
+    (tmp_path / "out.csv.partial").write_text(json.dumps(header) + "\n[[0,[42.0,0.5,0.0,true]]]\n")
+    flags = [str(tmp_path / "book.csv"), "-o", str(tmp_path / "out.csv"), "--seed", "3", "--resume"]
+    assert main(["price", *flags]) == status
+    assert status or "42.0,0.5,0.0,True" in (tmp_path / "out.csv").read_text()
+
+
+@pytest.mark.parametrize("size", [60_000, 250_000], ids=["in the journal", "in the output"])
+def test_a_full_disk_keeps_the_old_output_and_can_be_resumed(book, tmp_path, size):
+    import resource
+
+    output = tmp_path / "out.csv"
+    output.write_text("old")
+    flags = [str(book[0]), "--n", "256", "-o", str(output)]
+    done = python(
+        *COMMAND[1:],
+        *flags,
+        check=False,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size)),
+    )
+    assert (done.returncode, output.read_text()) == (2, "old")
+    assert "--resume" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert main(["price", *flags, "--resume"]) == 0
+    assert (output.read_bytes(), list(tmp_path.iterdir())) == (book[1], [output])
+
+
+def test_standard_streams_that_are_full_or_closed(book):
+    with (
+        open("/dev/full", "w") as full,
+        book[0].open() as file,
+        start(*COMMAND, "-", "--n", "16", stdin=file, stdout=full) as process,
+    ):
+        assert (
+            process.stderr.read() == "fastcas: cannot write the output: No space left on device\n"
+        )
+    assert process.returncode == 2
+    with start(*COMMAND, book[0], "--n", "16", stdout=subprocess.PIPE) as process:
+        assert process.stdout.readline().startswith("id,")
+        process.stdout.close()
+        assert not process.stderr.read()
+    assert process.returncode == 141
+
+
+def test_a_terminal_gets_a_progress_bar_and_a_table(tmp_path):
+    import pty
+    import termios
+
+    (tmp_path / "book.csv").write_text(python("-m", "fastcas", "example").stdout)
+    leader, follower = pty.openpty()
+    termios.tcsetwinsize(follower, (24, 100))
+    subprocess.run([*COMMAND, tmp_path / "book.csv"], stdout=follower, stderr=follower, check=True)
+    shown = os.read(leader, 2**16).decode()
+    for end in (leader, follower):
+        os.close(end)
+    assert "0/5" in shown
+    assert shown.splitlines()[-1].split()[:2] == ["heston-asian", "heston"]
+
+
+def test_ctrl_c_stops_a_long_price():
+    fc.price(ASIAN, BLACK_SCHOLES)
+    code = (
+        "import fastcas as fc; a = fc.Option(1, 1, fixings=64), fc.BlackScholes(1, 0.2);"
+        "fc.price(*a); print(flush=True); fc.price(*a, n=2**30)"
+    )
+    with start(sys.executable, "-c", code, stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        time.sleep(0.3)
+        process.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+
+
+def test_a_dask_cluster_that_loses_a_worker(book, tmp_path):
+    import distributed
+
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        victim, killed = next(iter(client.run(os.getpid).items())), []
+
+        def kill_midway():
+            def busy(dask_worker):
+                return dask_worker.state.executed_count and dask_worker.state.executing_count
+
+            wait_for(lambda: client.run(busy, workers=[victim[0]])[victim[0]])
+            os.kill(victim[1], signal.SIGKILL)
+            killed.append(True)
+
+        killer = threading.Thread(target=kill_midway)
+        killer.start()
+        columns = random_book(5000)
+        spread = fc.price_book(columns, n=64, executor=client)
+        assert killed
+        killer.join()
+        assert (spread["price"] == fc.price_book(columns, n=64)["price"]).all()
+        done = python(*COMMAND[1:], book[0], "--n", "256", "--scheduler", cluster.scheduler_address)
+        assert (done.stdout, done.stderr) == (book[1].decode(), "")

@@ -1,0 +1,119 @@
+"""Each kernel against its naive twin."""
+
+import naive
+import numpy as np
+import pytest
+import qmcpy
+import scipy.special
+from helpers import STOCHASTIC
+
+import fastcas as fc
+from fastcas.kernels.conditional import DENSITY, DIGITAL, VANILLA, Levels
+from fastcas.kernels.gaussian import Market
+from fastcas.kernels.langevin import COUNTS
+from fastcas.kernels.statistics import regress
+from fastcas.pricing.api import payoff_function
+from fastcas.qmc import frames, linear, rotation, sampling, sweeps
+from fastcas.qmc.exponentials import ExponentialSums
+from fastcas.reactions import simulation
+
+
+def test_points_are_qmcpys_scrambled_net_under_another_shift():
+    """This also pins the undocumented `gen_mats` and `t` of QMCPy."""
+    sweep = sweeps.increments(frames.dense(32))
+    ours = scipy.special.ndtr(sweep.paths(sampling.sobol(32, 7, 0), 256)[0, :32].T)
+    theirs = qmcpy.DigitalNetB2(32, replications=16, seed=0).gen_samples(256)
+    ours, theirs = ((u * 2**30).astype(np.int64) for u in (ours, theirs))
+    matches = ((ours ^ ours[0]) == (theirs ^ theirs[:, :1])).all(axis=1)
+    assert (matches.sum(axis=0) == 1).all()
+
+
+def test_gray_order_visits_the_same_points():
+    sweep, points = sweeps.increments(frames.dense(5)), sampling.sobol(5, 0, 0)
+    sums = sweep.sums(lambda start, stop: (points, start // 16), sweeps.ONLY, 1, 0, 2048)
+    expected = sweep.paths(points, 2048)[0].reshape(6, 2, -1).sum(axis=-1)
+    np.testing.assert_allclose(sums[0, 0], expected, atol=1e-11)
+
+
+SUMS = {
+    "series": (np.full(24, 4.0), np.linspace(0.02, 0.3, 24)),
+    "few terms": (np.array([60.0, 40.0]), np.array([0.2, 0.5])),
+    "wide loadings": (np.full(12, 8.0), np.linspace(0.1, 5, 12)),
+    "falling": (np.full(8, 12.0), -np.linspace(0.1, 0.4, 8)),
+    "spread": (np.repeat([20.0, -10.0], 10), np.repeat([1, -1], 10) * np.linspace(0.05, 0.3, 20)),
+    "no root on one side": (np.array([80.0, 10.0, 10.0]), np.array([0.0, 0.3, 0.4])),
+    "no root on the other": (np.array([120.0, -10.0, -10.0]), np.array([0.0, -0.3, -0.4])),
+    "two crossings": (np.full(6, 15.0), np.linspace(-0.5, 0.6, 6)),
+    "many crossings": (np.array([300.0, -260.0, 90.0, -9.0]), np.array([0.3, 0.8, 1.3, 1.9])),
+}
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_crossings_and_closed_forms(name):
+    forwards, loadings = SUMS[name]
+    rng, levels = np.random.default_rng(1), np.array([-20.0, 0.0, 60.0, 100.0, 125.0, 400.0])
+    others = rng.normal(size=(len(forwards), 3)) * 0.15
+    market = Market(
+        forwards[None], np.ones((1, 1)), np.column_stack([loadings, others])[None, None]
+    )
+    y = rng.normal(size=(20, 3))
+    given = forwards * np.exp(y @ others.T - np.square(others).sum(axis=1) / 2)
+    expected = np.array([[naive.conditional(a, loadings, k) for a in given] for k in levels])
+    for payout in (VANILLA, DIGITAL, DENSITY):
+        asked = Levels(levels[None], np.zeros((1, 6)), np.ones(1), payout, True)
+        values = ExponentialSums(market, asked).rotated(None, True).at(y)
+        np.testing.assert_allclose(values, expected[..., payout], rtol=1e-8, atol=1e-11)
+
+
+@pytest.mark.parametrize("model", STOCHASTIC, ids=lambda model: type(model).__name__)
+def test_euler_paths(model):
+    payoff, dim = payoff_function(fc.Option(95, 2, fixings=4), model, 12, "euler")
+    normals = 1.5 * np.random.default_rng(2).normal(size=(50, dim))
+    average = naive.euler_spots(model, 2, normals)[:, 2::3].mean(axis=1)
+    np.testing.assert_allclose(payoff(normals), np.exp(-0.1) * (average - 95).clip(0), atol=1e-10)
+
+
+def test_gradients_of_the_payoff_accumulate_into_c():
+    option, model = fc.Option(100, 1, fixings=6), STOCHASTIC[1]
+    fitted = fc.fit_rotation(option, model, steps=6, scheme="euler", constrained=False, seed=3)
+    moments = naive.gradient_moments(
+        lambda x: np.exp(-0.05) * (naive.euler_spots(model, 1, x).mean(axis=1) - 100).clip(0),
+        rotation.pilot_points(12, 256, 3),
+    )
+    rebuilt = fitted.matrix * fitted.eigenvalues @ fitted.matrix.T
+    np.testing.assert_allclose(rebuilt, moments, atol=1e-6 * moments.max())
+
+
+def test_langevin_paths():
+    net = fc.ReactionNetwork({"2 P -> P2": 0.02, "P2 -> 2 P": 0.3}, {"P": 12, "P2": 1})
+    model = net._model()._replace(dt=0.25, steps=8, drawn=8, kind=COUNTS, levels=np.zeros(2))
+    normals = 2 * np.random.default_rng(4).normal(size=(40, 8, 2))
+    counts = simulation._sweep(simulation._step_by_step(model), model).at(normals.reshape(40, -1))
+    np.testing.assert_allclose(counts[0], naive.dimerisation((12, 1), 0.02, 0.3, 2, normals))
+    assert counts.min() < 0
+
+
+def test_bridge_is_orthogonal_and_starts_with_the_totals():
+    durations = [np.array([0.1, 0.5, 0.2]), np.full(5, 0.3)]
+    matrix = sweeps.increments(frames.bridge(durations)).at(np.eye(8))
+    np.testing.assert_allclose(matrix.T @ matrix, np.eye(8), atol=1e-14)
+    np.testing.assert_allclose(matrix[:3, 0] ** 2, durations[0] / 0.8)
+
+
+@pytest.mark.parametrize(("size", "rank"), [(1, 1), (2, 2), (9, 0), (9, 1), (40, 40), (70, 5)])
+def test_eigen_agrees_with_lapack(size, rank):
+    factor = np.random.default_rng(size).normal(size=(size, rank))
+    matrix = factor * (-1) ** np.arange(rank) @ factor.T
+    values, vectors = linear.eigen(matrix)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix)[::-1], atol=1e-11)
+    np.testing.assert_allclose(vectors * values @ vectors.T, matrix, atol=1e-11)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(size), atol=1e-13)
+
+
+def test_regression_agrees_with_least_squares_and_drops_a_copy():
+    columns = np.random.default_rng(5).normal(size=(6, 64)) + 3
+    columns[5] = columns[3]
+    expected = np.linalg.lstsq(np.vstack([columns[2:5], np.ones(64)]).T, columns[:2].T)[0]
+    slopes = np.empty((1, 4, 2))
+    regress(columns.reshape(1, -1, 16), np.arange(4), np.zeros(4), slopes)
+    np.testing.assert_allclose(slopes[0], np.vstack([expected[:3], [0, 0]]), atol=1e-12)
