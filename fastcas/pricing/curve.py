@@ -58,9 +58,10 @@ def check(name: str, rate: Any, low: float = -math.inf) -> Rate:
     return rate
 
 
-def knots(*rates: Rate) -> np.ndarray:
-    """The times at which any of the rates jumps."""
-    return np.unique([t for rate in rates if isinstance(rate, Curve) for t in rate.times[:-1]])
+def ends(horizon: float, *rates: Rate) -> np.ndarray:
+    """The times before `horizon` at which any of the rates jumps, and then the horizon."""
+    knots = [t for rate in rates if isinstance(rate, Curve) for t in rate.times[:-1] if t < horizon]
+    return np.unique([*knots, horizon])
 
 
 def at(rate: Rate, times: Any) -> Any:

@@ -124,14 +124,22 @@ def _integrand(reduction: Reduction) -> Integrand:
         np.abs(model.forwards).sum() or 1.0
     )
 
+    # In the money, a vanilla payoff is the forward plus the other side's. That part of the slope is
+    # known, so it is not left to a pilot that may never see the forward's tail.
+    levels = model.levels
+    exercised = (means[0] >= levels.values[0]) - levels.below[0]
+    known_slopes = np.outer(levels.scales, exercised)[..., None] * (
+        controlled and levels.payout == VANILLA
+    )
+
     def combine(columns: np.ndarray) -> np.ndarray:
         payoffs, forwards, rest = np.split(columns[0], np.cumsum([scenarios * strikes, scenarios]))
-        parts = [_mixed(reduction, payoffs.reshape(scenarios, strikes, -1))]
-        if controlled:
-            parts.append(
-                np.einsum("os,sn->on", reduction.controls, forwards - means * rest[-1]) / sizes
-            )
-        return np.concatenate([*parts, rest])[None]
+        surprises = forwards - means * rest[-1]
+        payoffs = payoffs.reshape(scenarios, strikes, -1) - known_slopes * surprises[:, None]
+        controls = np.einsum("os,sn->on", reduction.controls, surprises) / sizes
+        return np.concatenate(
+            [_mixed(reduction, payoffs), controls[: None if controlled else 0], rest]
+        )[None]
 
     def finer() -> Integrand | None:
         most = MAX_STEPS if controlled else rotations.MAX_DENSE // 2

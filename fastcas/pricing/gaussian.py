@@ -38,8 +38,7 @@ def _fitter(sums: ExponentialSums, samples: int, seed: int) -> methods.Fit:
 def _grids(request: Request, model: BlackScholes, coarsest: int) -> list[Schedule]:
     """Grids of steps h, 2h and 4h. They hold the curves' knots, or the error would not be even."""
     option, assets = request.ladder.option, assets_of(model)
-    knots = curve.knots(model.rate, *assets.vols, *assets.dividends)
-    ends = np.append(knots[knots < option.maturity], option.maturity)
+    ends = curve.ends(option.maturity, model.rate, *assets.vols, *assets.dividends)
     counts = schedule.steps_to_reach(np.diff(ends, prepend=0.0), coarsest)
     return [schedule.trapezoid(option, schedule.subdivide(ends, k * counts)) for k in (4, 2, 1)]
 

@@ -16,8 +16,7 @@ from fastcas.qmc.exponentials import MAX_DEVIATION, ExponentialSums
 
 def _step_covariances(assets: Assets, times: np.ndarray) -> np.ndarray:
     """The covariance (steps, assets, assets) of the log-returns up to each time."""
-    knots = curve.knots(*assets.vols)
-    ends = np.union1d(times, knots[knots < times[-1]])
+    ends = np.union1d(times, curve.ends(times[-1], *assets.vols))
     vols = np.stack([curve.at(vol, ends) for vol in assets.vols], axis=1)
     weighted = vols * np.diff(ends, prepend=0.0)[:, None]
     cuts = np.searchsorted(ends, times[:-1]) + 1

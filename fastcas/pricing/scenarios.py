@@ -72,6 +72,8 @@ class Reduction:
         self.smooth = request.settings.preintegrates and abs(self.model._parameters()[1]) < 1
         self._dates = None if self.continuous else schedule.discrete(option)
         self._marks = self._dates.times if self._dates else np.array([option.maturity])
+        if self.continuous and request.steps is None:  # Between knots the grid error is regular.
+            self._marks = curve.ends(option.maturity, self.model.rate, self.model.dividend)
         self._counts = self._count_steps(np.diff(self._marks, prepend=0.0))
         self.times = schedule.subdivide(self._marks, self._counts)
         every = self.by_step or self.continuous

@@ -1,0 +1,211 @@
+"""Record speed, accuracy and memory as JSON, and compare two records or two commits.
+
+    python perf/regression.py record [-o FILE] [--quick]
+    python perf/regression.py compare BEFORE AFTER [--quick]
+
+BEFORE and AFTER are each a record, a git revision, or a folder that holds the package. The exit
+status of `compare` is 1 on a real slowdown, loss of accuracy or growth in memory.
+
+Each time is a ratio to a fixed workload that is timed in alternation with it, so a machine that is
+slower today raises no alarm. Kernels are set against NumPy arithmetic, and work that is mostly
+Python against Python.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import argparse
+import importlib.metadata
+import io
+import json
+import platform
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import speed
+import truth
+from cases import random_book
+from timing import ratio, threads
+
+import fastcas as fc
+
+FORMAT = 1
+# How many times larger a figure may get. An error moves with the points, so it has the most room.
+ALLOWED = {"speed": 1.18, "time to accuracy": 1.18, "error": 1.6, "memory": 1.25}
+HESTON = (0.04, 1.5, 0.04, 0.5, -0.7)
+
+
+def arithmetic():
+    x = np.linspace(-1, 1, 2048)
+    for _ in range(600):
+        np.exp(x)
+
+
+def interpretation():
+    for i in range(3000):
+        np.array([float(i), *{"a": 1.0}.values()]).sum()
+
+
+def workloads(n):
+    """Name -> (kind, function, yardstick)."""
+    heston, book = fc.Heston(100, *HESTON), random_book(max(n // 16, 4))
+    total, price = fc.LognormalSum(0, 0.5 + 0.5 * np.eye(10)), speed.pricer
+    kernels = {
+        "preint-cas paths": price(n=n, method="preint-cas"),
+        "auto paths": price(n=n),
+        "ladder": price(fc.Option(np.arange(75, 125), 1, fixings=32), n=n // 4),
+        "Greeks": lambda: fc.greeks(speed.ASIAN, speed.MODEL, n=n // 2),
+        "Heston paths": price(model=heston, n=n // 4, method="preint-std"),
+        "gradients into C": lambda: fc.fit_rotation(speed.ASIAN, heston, steps=32, samples=n // 8),
+        "density": lambda: total.pdf(np.linspace(5, 30, 20), n=n // 2),
+    }
+    return {
+        **{name: ("speed", run, arithmetic) for name, run in kernels.items()},
+        "Asian to 1e-7": ("time to accuracy", price(abs_tol=1e-7, max_n=32 * n), arithmetic),
+        "Heston to 2e-2": ("time to accuracy", price(model=heston, abs_tol=2e-2), arithmetic),
+        "Asians to 1e-4": (
+            "time to accuracy",
+            lambda: [price(abs_tol=1e-4)() for _ in range(20)],
+            interpretation,
+        ),
+        "book to 1e-3": (
+            "time to accuracy",
+            lambda: fc.price_book(book, abs_tol=1e-3),
+            interpretation,
+        ),
+    }
+
+
+def errors(seeds):
+    """True RMSE at a fixed n."""
+    far, wild = fc.Option(160, 1, fixings=32), fc.BlackScholes(100, 0.8)
+    cases = {
+        "Asian": (speed.pricer(), truth.asian(100, 100, 1, 32, 0.2, 0.05)),
+        "Asian, preint-cas": (
+            speed.pricer(method="preint-cas"),
+            truth.asian(100, 100, 1, 32, 0.2, 0.05),
+        ),
+        "Asian at 160": (speed.pricer(far), truth.asian(100, 160, 1, 32, 0.2, 0.05)),
+        "Asian, vol 0.8": (speed.pricer(model=wild), truth.asian(100, 100, 1, 32, 0.8)),
+        "Heston": (
+            speed.pricer(fc.Option(100, 1), fc.Heston(100, *HESTON)),
+            truth.heston_geometric(100, 100, 1, 1, *HESTON),
+        ),
+    }
+    return {
+        name: float(
+            np.sqrt(np.mean([(run(n=128, seed=s).value - exact) ** 2 for s in range(seeds)]))
+        )
+        for name, (run, exact) in cases.items()
+    }
+
+
+def record(quick):
+    n, passes, rounds, seeds = (256, 1, 1, 2) if quick else (2048, 5, 7, 100)
+    figures = {kind: {} for kind in ALLOWED}
+    with threads(1):
+        work = workloads(n)
+        # Passes over all workloads spread each one's timings over the whole run.
+        taken = [[ratio(*task[1:], rounds)[0] for task in work.values()] for _ in range(passes)]
+        for (name, (kind, *_)), value in zip(work.items(), np.median(taken, axis=0), strict=True):
+            figures[kind][name] = float(value)
+    figures["error"] = errors(seeds)
+    figures["memory"]["megabytes, long run"] = speed.peak_megabytes(
+        speed.FIRST_PRICE.format(f", n={64 * n}")
+    )
+    machine = {"platform": platform.platform(), "processor": processor(), "cores": os.cpu_count()}
+    versions = {
+        name: importlib.metadata.version(name) for name in ("numba", "numpy", "scipy", "qmcpy")
+    }
+    versions.update(fastcas=fc.__version__, python=platform.python_version())
+    return {
+        "format": FORMAT,
+        "quick": quick,
+        "machine": machine,
+        "versions": versions,
+        "figures": figures,
+    }
+
+
+def processor():
+    import llvmlite.binding
+
+    return llvmlite.binding.get_host_cpu_name()
+
+
+def load(source, quick):
+    """Read a record, or make one from a folder or a revision with this version of the script."""
+    if Path(source).is_file():
+        try:
+            found = json.loads(Path(source).read_bytes())
+            if found["format"] > FORMAT:
+                raise ValueError(f"its format is {found['format']}, from a later version")
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{source} is not a record that this script reads: {error}") from None
+        return found
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(source).resolve() if Path(source).is_dir() else Path(scratch)
+        if folder == Path(scratch):
+            git = subprocess.run(
+                ["git", "archive", source, "fastcas"],
+                cwd=Path(__file__).parent.parent,
+                capture_output=True,
+            )
+            if git.returncode:
+                raise ValueError(
+                    f"{source} is no file, folder or revision: {git.stderr.decode().strip()}"
+                )
+            with tarfile.open(fileobj=io.BytesIO(git.stdout)) as archive:
+                archive.extractall(folder, filter="data")
+        if not (folder / "fastcas/__init__.py").exists():
+            raise ValueError(f"{source} does not hold the package")
+        command = [sys.executable, Path(__file__).resolve(), "record", *["--quick"] * quick]
+        environment = {**os.environ, "PYTHONPATH": str(folder)}
+        return json.loads(
+            subprocess.run(
+                command, cwd=scratch, env=environment, stdout=subprocess.PIPE, check=True
+            ).stdout
+        )
+
+
+def compare(before, after):
+    """Print each figure's change, and return how many got worse by more than is allowed."""
+    if before["quick"] != after["quick"]:
+        raise ValueError("a --quick record cannot be compared with a full one")
+    if before["machine"] != after["machine"]:
+        print("note: the records are from different machines, so ratios may differ by themselves")
+    worse = 0
+    for kind, allowed in ALLOWED.items():
+        for name, old in before["figures"][kind].items():
+            change = after["figures"][kind].get(name, np.nan) / old
+            worse += not change <= allowed
+            print(f"{kind:17}{name:22}{change:6.2f}{'' if change <= allowed else '  WORSE'}")
+    return worse
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    commands = parser.add_subparsers(dest="command", required=True)
+    recording, comparing = commands.add_parser("record"), commands.add_parser("compare")
+    recording.add_argument("-o", "--output", type=Path)
+    comparing.add_argument("sources", nargs=2, metavar="SOURCE")
+    for command in (recording, comparing):
+        command.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    arguments = parser.parse_args()
+    if arguments.command == "record":
+        text = json.dumps(record(arguments.quick), indent=1)
+        print(text) if arguments.output is None else arguments.output.write_text(text + "\n")
+        return 0
+    try:
+        return int(compare(*(load(source, arguments.quick) for source in arguments.sources)) > 0)
+    except ValueError as error:
+        parser.error(str(error))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,111 @@
+"""Contracts a second on a book, against a loop over `price` and against QuantLib.
+
+python perf/throughput.py [--quick]
+"""
+
+import argparse
+import csv
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import truth
+from cases import Case, random_book
+from engines import ENGINES
+from speed import peak_megabytes
+from timing import ratio, seconds
+
+import fastcas as fc
+
+TOLERANCE = 1e-3
+
+
+def rows_of(book):
+    return [dict(zip(book, row, strict=True)) for row in zip(*book.values(), strict=True)]
+
+
+def price_row(row):
+    spot, vol, weights = (
+        [float(x) for x in row[name].split()] for name in ("spot", "vol", "weights")
+    )
+    option = fc.Option(
+        row["strike"],
+        row["maturity"],
+        fixings=row["fixings"],
+        weights=weights or None,
+        kind=row["kind"],
+    )
+    return fc.price(
+        option,
+        fc.BlackScholes(spot, vol, correlation=float(row["correlation"] or 0), rate=row["rate"]),
+    )
+
+
+def quantlib_seconds(row):
+    """The quicker engine's time for one price, at the least effort that two in a row pass at."""
+    spot, vol = float(row["spot"]), float(row["vol"])
+    case = Case((), row["maturity"], row["fixings"], (spot,), (vol,), rate=row["rate"])
+    exact, best = truth.asian(spot, row["strike"], case.maturity, case.fixings, vol, case.rate), 4.0
+    for name in ("QuantLib Sobol'", "QuantLib Choi"):
+        price, efforts, _ = ENGINES[name]
+        values, passed = [], None
+        for effort in efforts:
+            taken = seconds(
+                lambda p=price, e=effort, v=values: v.append(p(case, row["strike"], e, 0))
+            )
+            if abs(values[-1] - exact) > TOLERANCE:
+                passed = None
+            elif passed:
+                best = min(best, passed)
+                break
+            else:
+                passed = taken
+            if taken > best:
+                break
+    return best
+
+
+def command_line(rows, folder):
+    """Seconds and peak megabytes of `fastcas price`, start-up included."""
+    path, book = Path(folder, f"{rows}.csv"), random_book(rows)
+    with path.open("w", newline="") as file:
+        csv.writer(file).writerows([book, *zip(*book.values(), strict=True)])
+    flags = ["price", str(path), "--abs-tol", str(TOLERANCE), "-o", str(path.with_suffix(".out"))]
+    peaks = []
+    code = f"from fastcas.cli import main; assert main({flags}) == 0"
+    return seconds(lambda: peaks.append(peak_megabytes(code))), peaks[0]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    size, sample = (20, 1) if parser.parse_args().quick else (10_000, 24)
+    book = random_book(size)
+    rows = rows_of(book)
+
+    def whole():
+        assert fc.price_book(book, abs_tol=TOLERANCE)["converged"].all()
+
+    share, taken = ratio(whole, lambda: [price_row(row) for row in rows[: size // 10]], 3)
+    print(f"{size:,} contracts to {TOLERANCE:g}: {size / taken:,.0f} a second")
+    print(f"against a loop over price: {10 / share:.1f} times (aim: 3)")
+    theirs = np.mean(
+        [
+            quantlib_seconds(row)
+            for row in rows
+            if row["fixings"] > 1 and int(row["id"]) < 2 * sample
+        ]
+    )
+    print(
+        f"against QuantLib, {theirs * 1e3:.0f} ms an Asian: {theirs * size / taken:,.0f} times (aim: 100)"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        (small, _), (large, peak) = (command_line(count, folder) for count in (size, 10 * size))
+    print(
+        f"the command on {10 * size:,} rows: {large:.1f} s, {large / small:.1f} times {size:,} rows (aim: 11)"
+    )
+    print(f"its peak memory: {peak:.0f} MB (aim: 1,000)")
+
+
+if __name__ == "__main__":
+    main()
