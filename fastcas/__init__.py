@@ -7,8 +7,6 @@ module is private.
 from fastcas._version import __version__
 from fastcas.book.run import price_book
 from fastcas.lognormal import LognormalSum
-from fastcas.qmc.integrate import integrate
-from fastcas.reactions.network import ReactionNetwork
 from fastcas.pricing.api import fit_rotation, greeks, price
 from fastcas.pricing.black_scholes import BlackScholes
 from fastcas.pricing.curve import Curve
@@ -16,8 +14,10 @@ from fastcas.pricing.option import Option
 from fastcas.pricing.stochastic import GarchDiffusion, Heston, HullWhite, SteinStein
 from fastcas.qmc.constraints import Fixed, Signs, Support
 from fastcas.qmc.estimate import ConvergenceWarning, Estimate
+from fastcas.qmc.integrate import integrate
 from fastcas.qmc.rotation import Rotation
 from fastcas.qmc.stored import _restore  # noqa: F401  (Pickles name it here.)
+from fastcas.reactions.network import ReactionNetwork
 
 __all__ = [
     "BlackScholes",

@@ -108,11 +108,12 @@ def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
         isinstance(value, bool) or not isinstance(value, numbers.Integral)
     ):
         raise refuse(name, "be an integer", value)
+    value = int(value)
     if value < low:
         raise refuse(name, f"be at least {low:,}", value)
     if value > high:
         raise refuse(name, f"be at most {high:,}, which is the limit", value)
-    return int(value)
+    return value
 
 
 def power_of_two(name: str, value: Any, high: int) -> int:

@@ -56,10 +56,10 @@ class LognormalSum(StoredArrays):
     array([0.1794, 0.82  ])
     """
 
-    mean: np.ndarray
-    cov: np.ndarray
+    mean: Any
+    cov: Any
     _: dataclasses.KW_ONLY
-    weights: np.ndarray = None  # type: ignore[assignment]
+    weights: Any = None
 
     def __post_init__(self) -> None:
         given = self.cov if _checks.is_sequence(self.cov) else [[self.cov]]

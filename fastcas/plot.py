@@ -1,4 +1,4 @@
-"""Figures, with matplotlib. Each function draws on the axes given, or on new ones, and returns them."""
+"""Figures, with matplotlib. Each draws on the axes given, or on new ones, and returns them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -97,7 +97,7 @@ def convergence(
         ]
         ax.loglog(sizes, np.maximum(errors, 1e-17), "o-", label=method)
     ax.set(xlabel="points in each replicate", ylabel="standard error")
-    ax.legend()
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

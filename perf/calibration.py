@@ -55,7 +55,7 @@ def spread(rng):
 
 
 def basket(rng):
-    """With one correlation, the assets' own parts are independent and their sum is a convolution."""
+    """With one correlation the assets' own parts are independent, so their sum convolves."""
     count, vol, correlation = int(rng.integers(5, 16)), rng.uniform(0.2, 0.6), rng.uniform(0.2, 0.8)
     own, strike = vol * np.sqrt(1 - correlation), 100 * rng.uniform(0.8, 1.5)
     grid = np.arange(1, 2**18) * 1e-3 * own * count**0.5

@@ -139,7 +139,8 @@ def main():
         engine, name, references, budget = json.loads(arguments.worker)
         return climb(engine, CASES[name], references, budget)
     print(
-        "| case | fastcas | with an error bar | peers | speed-up (aim) | two threads: fastcas and best peer |"
+        "| case | fastcas | with an error bar | peers | speed-up (aim) | "
+        "two threads: fastcas and best peer |"
     )
     print("| --- " * 6 + "|")
     curves = {

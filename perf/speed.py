@@ -152,9 +152,8 @@ def main():
                 measured, taken = ratio(first, second, count)
                 print(f"| {name} | {measured:.2f} | {aim} | {taken * 1e3:,.1f} ms |", flush=True)
         stages(n, rounds)
-    print(
-        f"\nPeak memory for {2**11 * n:,} paths: {peak_megabytes(FIRST_PRICE.format(f', n={128 * n}')):.0f} MB"
-    )
+    peak = peak_megabytes(FIRST_PRICE.format(f", n={128 * n}"))
+    print(f"\nPeak memory for {16 * 128 * n:,} paths: {peak:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -97,12 +97,14 @@ def main():
         ]
     )
     print(
-        f"against QuantLib, {theirs * 1e3:.0f} ms an Asian: {theirs * size / taken:,.0f} times (aim: 100)"
+        f"against QuantLib, {theirs * 1e3:.0f} ms an Asian: "
+        f"{theirs * size / taken:,.0f} times (aim: 100)"
     )
     with tempfile.TemporaryDirectory() as folder:
         (small, _), (large, peak) = (command_line(count, folder) for count in (size, 10 * size))
     print(
-        f"the command on {10 * size:,} rows: {large:.1f} s, {large / small:.1f} times {size:,} rows (aim: 11)"
+        f"the command on {10 * size:,} rows: {large:.1f} s, "
+        f"{large / small:.1f} times {size:,} rows (aim: 11)"
     )
     print(f"its peak memory: {peak:.0f} MB (aim: 1,000)")
 

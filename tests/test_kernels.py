@@ -1,5 +1,7 @@
 """Each kernel against its naive twin."""
 
+from types import SimpleNamespace as Namespace
+
 import naive
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from fastcas.kernels.gaussian import Market
 from fastcas.kernels.langevin import COUNTS
 from fastcas.kernels.statistics import regress
 from fastcas.pricing.api import payoff_function
-from fastcas.qmc import frames, linear, rotation, sampling, sweeps
+from fastcas.qmc import frames, linear, rotation, sampling, scramblings, sweeps
 from fastcas.qmc.exponentials import ExponentialSums
 from fastcas.reactions import simulation
 
@@ -117,3 +119,14 @@ def test_regression_agrees_with_least_squares_and_drops_a_copy():
     slopes = np.empty((1, 4, 2))
     regress(columns.reshape(1, -1, 16), np.arange(4), np.zeros(4), slopes)
     np.testing.assert_allclose(slopes[0], np.vstack([expected[:3], [0, 0]]), atol=1e-12)
+
+
+def test_the_cache_of_scramblings_is_remade_when_damaged(tmp_path, monkeypatch):
+    monkeypatch.setattr(scramblings, "sweep", Namespace(stats=Namespace(cache_path=tmp_path)))
+    fresh = scramblings._batch(32).tobytes()
+    (path,) = tmp_path.iterdir()
+    assert scramblings._batch(32).tobytes() == fresh
+    whole = path.read_bytes()
+    for damaged in (b"", whole[:5000], whole[:5000] + b"flip" + whole[5004:]):
+        path.write_bytes(damaged)
+        assert scramblings._batch(32).tobytes() == fresh

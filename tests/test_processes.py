@@ -90,7 +90,10 @@ def test_nowhere_to_write_a_cache(copy):
             (folder / "__pycache__").touch()
     blocked = str(copy / "fastcas/__pycache__")
     environment = {"HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
-    code = "import fastcas as fc; print(fc.price(fc.Option(1, 1), fc.Heston(1, 0.04, 1, 0.04, 0, 0)).value)"
+    code = (
+        "import fastcas as fc;"
+        "print(fc.price(fc.Option(1, 1), fc.Heston(1, 0.04, 1, 0.04, 0, 0)).value)"
+    )
     assert float(python("-c", code, cwd=copy, environment=environment).stdout) == pytest.approx(
         0.0796556745
     )

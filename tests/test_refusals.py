@@ -99,7 +99,7 @@ def test_refused(call, message):
 
 
 def test_wrong_types():
-    with pytest.raises(TypeError, match="unknown setting tol=1.*abs_tol"):
+    with pytest.raises(TypeError, match=r"unknown setting tol=1.*abs_tol"):
         price(tol=1)
     with pytest.raises(TypeError, match="option must be an Option"):
         fc.price(BLACK_SCHOLES, ASIAN)

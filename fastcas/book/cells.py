@@ -90,7 +90,7 @@ class Reader:
         if argument == "fixings" and text and columns.squash(cell) == "continuous":
             return "continuous"
         if argument in _CURVES and (isinstance(cell, Curve) or (text and ":" in cell)):
-            return self._curve(argument, cell) if text else cell
+            return cell if isinstance(cell, Curve) else self._curve(argument, cell)
         tokens = (
             numerals.split(dates.tidy(cell) if argument in DATED else cell) if text else _flat(cell)
         )

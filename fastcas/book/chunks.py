@@ -62,7 +62,7 @@ def _problem(group: Group, job: Job) -> tuple[Request, api.Model]:
             arguments["fixings"], arguments.get("past_fixings", ())
         )
     if type(correlation := arguments.get("correlation")) is tuple:
-        assets = np.size(arguments.get("spot"))
+        assets = np.size(arguments.get("spot", ()))
         if len(correlation) != assets * assets:
             rule = f"have 1 entry, or {assets * assets} for {assets} assets"
             raise _checks.refuse("correlation", rule, correlation)

@@ -85,7 +85,7 @@ class Layout:
     _taken: set[str]
 
     def result_name(self, name: str) -> str:
-        """The output's name for a result. Heston's `rho`, or a desk's `price`, is not overwritten."""
+        """The output's name for a result: Heston's `rho` or a desk's `price` is kept."""
         while name in self._taken:
             name = _PREFIX + name
         return name

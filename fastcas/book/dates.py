@@ -14,7 +14,8 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _MONTH = rf"({'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
 _YEAR = "([0-9]{4}|[0-9]{2})(?![0-9])"
 _CLOCK = re.compile(
-    r"(?<=[0-9])[T ][0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?: ?[AP]M|Z|[-+][0-9]{2}:[0-9]{2})?"
+    r"(?<=[0-9])[T ][0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?"
+    r"(?: ?[AP]M|Z|[-+][0-9]{2}:[0-9]{2})?"
 )
 _DAY_FIRST = re.compile(rf"\b([0-9]{{1,2}})[- ]?{_MONTH}[- ]?{_YEAR}", re.IGNORECASE | re.ASCII)
 _MONTH_FIRST = re.compile(rf"\b{_MONTH} ([0-9]{{1,2}}),? {_YEAR}", re.IGNORECASE | re.ASCII)

@@ -1,7 +1,8 @@
 """The record of finished rows that `--resume` reads.
 
 It is JSON, one value to a line. The first is `{"format": 1, "book": SHA-256 of the input's bytes,
-"settings": the flags that were given}`. Each other is a list of `[row, result]`; see `chunks.Result`.
+"settings": the flags that were given}`. Each other is a list of `[row, result]`, with the
+result as `chunks.Result` describes it.
 """
 
 import contextlib

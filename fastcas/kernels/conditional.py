@@ -16,7 +16,7 @@ from fastcas.kernels.crossing import INSIDE, PLACE, TURN, find_crossings
 from fastcas.kernels.jit import inline, inner
 from fastcas.kernels.lanes import Lanes, fma, load, maximum, splat, store, where
 from fastcas.kernels.special import DENSITY_AT_0, bell, ndtr, ndtr_given_bell
-from fastcas.kernels.terms import TOTAL, Series, Terms, side_tail, side_value
+from fastcas.kernels.terms import NEGATIVE, POSITIVE, TOTAL, Series, Terms, side_tail, side_value
 
 VANILLA, DIGITAL, DENSITY = 0, 1, 2
 
@@ -93,15 +93,18 @@ def payoffs(
         for i in range(count):
             z, turn = load(found, PLACE + 2 * i), load(found, TURN + 2 * i)
             if levels.payout == DENSITY:
-                slope = side_value(terms, 0, order, z)[1] - side_value(terms, 1, order, z)[1]
+                slope = (
+                    side_value(terms, POSITIVE, order, z)[1]
+                    - side_value(terms, NEGATIVE, order, z)[1]
+                )
                 value += abs(turn) * DENSITY_AT_0 * bell(z) / maximum(abs(slope), 1e-300)
                 continue
             outward = where(z > 0.0, 1.0, -1.0)
             tail = ndtr(-abs(z))
             if levels.payout == VANILLA:
-                tail = fma(tail, -level, side_tail(terms, 0, order, z, outward))
+                tail = fma(tail, -level, side_tail(terms, POSITIVE, order, z, outward))
                 if terms.members[1, 0]:
-                    tail -= side_tail(terms, 1, order, z, outward)
+                    tail -= side_tail(terms, NEGATIVE, order, z, outward)
             value = fma(turn * outward, tail, value)
         sign = -1.0 if levels.payout == DIGITAL and below else 1.0
         store(out, k, sign * levels.scales[problem] * value)

@@ -22,7 +22,16 @@ from fastcas.kernels.lanes import (
     where,
 )
 from fastcas.kernels.special import log
-from fastcas.kernels.terms import HIGHEST, LOWEST, NEGLIGIBLE, Series, Terms, side_value
+from fastcas.kernels.terms import (
+    HIGHEST,
+    LOWEST,
+    NEGATIVE,
+    NEGLIGIBLE,
+    POSITIVE,
+    Series,
+    Terms,
+    side_value,
+)
 
 MAX_CROSSINGS = 12
 # Rows of the `found` array: 1 where the sum is at or above the level at z = 0, and then for each
@@ -40,8 +49,8 @@ _HORIZON = 70.0
 @inner
 def _log_ratio(terms: Terms, order: int, level: float, z: Lanes) -> tuple[Lanes, Lanes]:
     """h(z) and h'(z)."""
-    positive, positive_slope = side_value(terms, 0, order, z)
-    negative, negative_slope = side_value(terms, 1, order, z)
+    positive, positive_slope = side_value(terms, POSITIVE, order, z)
+    negative, negative_slope = side_value(terms, NEGATIVE, order, z)
     positive += max(-level, _TINY)
     inverse = 1.0 / (negative + max(level, _TINY))
     ratio = minimum(maximum(positive * inverse, _TINY), 1.0 / _TINY)
@@ -96,9 +105,9 @@ def _march(terms: Terms, series: Series, level: float, found: np.ndarray) -> tup
     near a crossing this converges as Newton's method does. Returns the number of rows of crossings,
     and whether `series.reach` was far enough.
     """
-    low, high = _span(terms, 0, level < 0.0)
+    low, high = _span(terms, POSITIVE, level < 0.0)
     positive_bend = 0.25 * (high - low) * (high - low) + 1e-30
-    low, high = _span(terms, 1, level > 0.0)
+    low, high = _span(terms, NEGATIVE, level > 0.0)
     negative_bend = 0.25 * (high - low) * (high - low) + 1e-30
     largest = series.limit - NEGLIGIBLE
     horizon = splat(series.limit)
@@ -151,8 +160,8 @@ def find_crossings(
     if not (has_positive and has_negative):
         store(found, INSIDE, 0.0 if has_negative else 1.0)
         return 0, 0
-    least_positive, most_positive = _span(terms, 0, level < 0.0)
-    least_negative, most_negative = _span(terms, 1, level > 0.0)
+    least_positive, most_positive = _span(terms, POSITIVE, level < 0.0)
+    least_negative, most_negative = _span(terms, NEGATIVE, level > 0.0)
     # The allowance admits loadings that are zero but for rounding.
     rising = least_positive + 1e-14 >= most_negative
     monotone = all_lanes(rising | (least_negative + 1e-14 >= most_positive))

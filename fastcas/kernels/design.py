@@ -16,7 +16,7 @@ import numpy as np
 from fastcas.kernels.algebra import add_multiple, dot, eigen
 from fastcas.kernels.frame import Frame, bridge_turns, orient
 from fastcas.kernels.gaussian import LINEAR, Conditioning, Market, exponents
-from fastcas.kernels.jit import inner, serial
+from fastcas.kernels.jit import inner, on_lanes
 from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
 from fastcas.kernels.special import exp
 
@@ -224,7 +224,7 @@ def _lay_bridge(
     _normalise(mirror)
 
 
-@serial
+@on_lanes
 def design(
     market: Market,
     levels: np.ndarray,
@@ -299,7 +299,7 @@ def design(
             bends[i] = 1.0 + _WIDENING * abs(bends[i])
 
 
-@serial
+@on_lanes
 def mark_one_sided(forwards: np.ndarray, levels: np.ndarray, mask: np.ndarray) -> None:
     """Set `mask` (problems, levels) where the sum, less the level, has terms of only one sign."""
     for problem in range(len(levels)):

@@ -98,7 +98,7 @@ def orient(frame: Frame, problem: int, y: np.ndarray, spare: np.ndarray, x: np.n
 
 @inner
 def bridge_turns(elapsed: np.ndarray, splits: np.ndarray, turns: np.ndarray) -> None:
-    """Fill `turns` (splits, 2), given the variance `elapsed` before each increment and at the end."""
+    """Fill `turns` (splits, 2), given the variance `elapsed` before each increment, and after."""
     for i in range(len(splits)):
         start = elapsed[splits[i, 0]]
         whole = elapsed[splits[i, 2]] - start

@@ -14,7 +14,7 @@ from typing import Any
 
 import numba
 
-from fastcas.kernels.linking import LinkOnly
+from fastcas.kernels.pipelines import Light, LinkOnly
 
 _FLAGS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 _WORKER_FLAGS = {"no_cpython_wrapper": True, "pipeline_class": LinkOnly, **_FLAGS}
@@ -55,6 +55,16 @@ def parallel(function: Callable[..., Any]) -> Any:
 def serial(function: Callable[..., Any]) -> Any:
     """Compile a serial kernel that Python may call, and that may allocate."""
     return cached(numba.njit, function, **_FLAGS)
+
+
+def on_lanes(function: Callable[..., Any], parallel: bool = False) -> Any:
+    """Compile a kernel as `serial` does, sooner, when its hot loops are written on lanes."""
+    return cached(numba.njit, function, parallel=parallel, pipeline_class=Light, **_FLAGS)
+
+
+def parallel_on_lanes(function: Callable[..., Any]) -> Any:
+    """Compile a driver as `parallel` does, sooner, when its hot loops are written on lanes."""
+    return on_lanes(function, parallel=True)
 
 
 def worker(function: Callable[..., Any]) -> Any:

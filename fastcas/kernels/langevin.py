@@ -17,6 +17,7 @@ from fastcas.kernels.sweep import Work, evaluates
 # What the columns hold, for the observed species X: P(X <= level); the density at each level; the
 # mean of X - level, and of its square; a logistic step in X about each level; or every species.
 CDF, PDF, MOMENTS, SMOOTHED, COUNTS = range(5)
+_NONE = np.empty(0)
 
 
 class Langevin(NamedTuple):
@@ -26,14 +27,14 @@ class Langevin(NamedTuple):
     rates: np.ndarray  # (reactions,): each divided by the factorials of its orders
     factors: np.ndarray  # (factors, 3): reaction, species, and the count that is taken off it
     changes: np.ndarray  # (changes, 3): reaction, species, and how much it changes
-    dt: float
-    steps: int
-    drawn: int  # steps that have increments: all of them, or all but the pre-integrated last
-    grids: int  # 2 to repeat the columns on a grid of doubled steps
-    observed: int
-    levels: np.ndarray
-    widths: np.ndarray  # of the logistic steps; a negative one falls
-    kind: int
+    dt: float = 0.0
+    steps: int = 1
+    drawn: int = 1  # steps that have increments: all of them, or all but the pre-integrated last
+    grids: int = 1  # 2 to repeat the columns on a grid of doubled steps
+    observed: int = 0
+    levels: np.ndarray = _NONE
+    widths: np.ndarray = _NONE  # of the logistic steps; a negative one falls
+    kind: int = COUNTS
 
 
 @inner

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastcas.kernels.jit import inner, serial
+from fastcas.kernels.jit import inner, on_lanes
 from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
 
 # No sampled value is claimed to be better than the kernels' arithmetic.
@@ -20,7 +20,7 @@ def _overlap(rows: np.ndarray, first: int, second: int, blocks: int) -> float:
     return lane_sum(total)
 
 
-@serial
+@on_lanes
 def regress(samples: np.ndarray, order: np.ndarray, noise: np.ndarray, slopes: np.ndarray) -> None:
     """Least squares of each output on the controls and a constant, by Gram-Schmidt.
 
@@ -60,9 +60,9 @@ def regress(samples: np.ndarray, order: np.ndarray, noise: np.ndarray, slopes: n
                 slopes[problem, c, output] = slope
 
 
-@serial
+@on_lanes
 def summarise(replicates: np.ndarray, out: np.ndarray) -> None:
-    """Write the mean and the standard error of (problems, replicates, columns) to (2, ., columns)."""
+    """Write means and standard errors of (problems, replicates, columns) to (2, ., columns)."""
     problems, count, columns = replicates.shape
     for problem in range(problems):
         for column in range(columns):

@@ -13,7 +13,7 @@ from numba.extending import overload
 
 from fastcas.kernels.crossing import FOUND_ROWS
 from fastcas.kernels.frame import Frame, hermite_controls, orient, reweight
-from fastcas.kernels.jit import INNER_FLAGS, parallel, worker
+from fastcas.kernels.jit import INNER_FLAGS, parallel_on_lanes, worker
 from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
 from fastcas.kernels.points import Points, draw
 from fastcas.kernels.terms import SIDE_ROWS, Terms
@@ -125,7 +125,7 @@ def _sweep_tasks(
                 out[row, replicate, column, chunk] = lane_sum(load(sums, column))
 
 
-@parallel
+@parallel_on_lanes
 def sweep(
     threads: int,
     job: Job,

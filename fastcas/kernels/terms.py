@@ -32,6 +32,8 @@ from fastcas.kernels.lanes import (
 from fastcas.kernels.special import DENSITY_AT_0, bell, exp, ndtr, ndtr_given_bell
 
 MAX_ORDER = 32
+# The sides. As plain ints they would be literals to Numba, which compiles a copy for each.
+POSITIVE, NEGATIVE = np.int64(0), np.int64(1)
 # Rows of `Terms.sides`, for each side. The first polynomial is the side's, the second its tail's.
 LOWEST, HIGHEST, CENTRE, TOTAL, _VALUE, _TAIL = 0, 1, 2, 3, 4, 4 + MAX_ORDER
 SIDE_ROWS = _TAIL + MAX_ORDER + 2

@@ -55,7 +55,8 @@ def single_grid(request: Request) -> Schedule | None:
 
 
 def _extrapolation(request: Request, model: BlackScholes, coarsest: int) -> Integrand:
-    settings, grids = request.settings, []
+    settings = request.settings
+    grids: list[Integrand] = []
     for dates in _grids(request, model, coarsest):
         sums = _problem(request, model, dates)
         rotation = None if grids else request.rotation
@@ -87,7 +88,7 @@ def _solve_continuous(request: Request, model: BlackScholes) -> Outcome:
 def batchable(request: Request, model: BlackScholes) -> ExponentialSums | None:
     """The request's problem, if `solve_batch` can take it along with others of its shape."""
     dates = single_grid(request) if request.settings.method == "auto" else None
-    return dates and _problem(request, model, dates)
+    return _problem(request, model, dates) if dates else None
 
 
 def solve_batch(request: Request, sums: ExponentialSums) -> Outcome:
@@ -106,7 +107,7 @@ def solve(request: Request, model: BlackScholes) -> Outcome:
 
 
 def in_standard_form(request: Request, model: BlackScholes) -> ExponentialSums:
-    """The prices' problem in the variables of a rotation, on the finest grid that `solve` starts on."""
+    """The prices' problem in a rotation's variables, on the finest grid that `solve` starts on."""
     dates = single_grid(request) or _grids(request, model, _COARSEST)[0]
     return reduction.to_sums(request.ladder, model, dates, triangular=True)
 

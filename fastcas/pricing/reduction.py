@@ -1,6 +1,7 @@
 """Reduce a Black-Scholes contract to a sum of exponentials of Gaussians."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,8 @@ def _noise(assets: Assets, dates: Schedule, triangular: bool) -> tuple[np.ndarra
         if len(assets.vols) == 1:
             scales, factors = factors[:, 0, 0].copy(), np.ones((1, 1, 1))
     else:
-        deviation = max(assets.vols) * math.sqrt(dates.times[-1])  # type: ignore[type-var, operator]
+        flat: Any = assets.vols
+        deviation = max(flat) * math.sqrt(dates.times[-1])
         factor = linear.triangular_factor(assets.correlation) if triangular else assets.factor
         scales = dates.times.copy()
         scales[1:] -= dates.times[:-1]

@@ -6,7 +6,7 @@ from a grid of doubled steps. Each is a linear combination of scenarios that sha
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -132,7 +132,8 @@ class Reduction:
             ),
             "maturity_theta": ("stretch", size, maturity or 1.0),
         }[name]
-        up, down = (_Scenario()._replace(**{field: sign * bump}) for sign in (1, -1))
+        changes: list[Any] = [{field: bump}, {field: -bump}]
+        up, down = (_Scenario(**change) for change in changes)
         step = bump * unit
         if name == "gamma":
             return {up: step**-2, down: step**-2, _Scenario(): -2 * step**-2}

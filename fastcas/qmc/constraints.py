@@ -1,6 +1,7 @@
 """Constraints on the leading columns of a rotation."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Fixed(StoredArrays):
     array([0.6, 0.8])
     """
 
-    columns: np.ndarray
+    columns: Any
 
     def __post_init__(self) -> None:
         columns = _checks.array("columns", self.columns, [1, 2])
@@ -83,7 +84,7 @@ class Support(StoredArrays):
     array([0., 0., 1.])
     """
 
-    indices: tuple[int, ...]
+    indices: Any
 
     def __post_init__(self) -> None:
         if not _checks.is_sequence(self.indices) or not len(self.indices):
@@ -121,8 +122,8 @@ class Signs(StoredArrays):
     array([1., 0.])
     """
 
-    factor: np.ndarray
-    signs: np.ndarray
+    factor: Any
+    signs: Any
 
     def __post_init__(self) -> None:
         factor = _checks.array("factor", self.factor, [2])

@@ -111,7 +111,7 @@ class Estimate(StoredArrays):
         texts = np.empty(np.shape(self.value), dtype=object)
         for index in np.ndindex(texts.shape):
             value, stderr, bias = (
-                np.asarray(a)[index] for a in (self.value, self.stderr, self.bias)
+                float(np.asarray(a)[index]) for a in (self.value, self.stderr, self.bias)
             )
             texts[index] = _with_error(value, stderr) + (f" (bias {bias:.2g})" if bias else "")
         return np.array2string(texts, separator=", ", formatter={"all": str}, max_line_width=96)

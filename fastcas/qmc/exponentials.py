@@ -1,4 +1,4 @@
-"""Expectations of a sum of exponentials of Gaussians against levels: the problem, and its sweeps."""
+"""A sum of exponentials of Gaussians against levels: the problem, and its sweeps."""
 
 import dataclasses
 from typing import Any
@@ -72,19 +72,21 @@ class ExponentialSums:
         """Join batches of one shape."""
         first = batches[0]
         market = map(np.concatenate, zip(*(batch.market for batch in batches), strict=True))
-        levels = map(np.concatenate, zip(*(batch.levels[:3] for batch in batches), strict=True))
+        values, below, scales = map(
+            np.concatenate, zip(*(batch.levels[:3] for batch in batches), strict=True)
+        )
         wanted = first.wanted and first.wanted._replace(
             today=np.concatenate([batch.wanted.today for batch in batches if batch.wanted]),
             weights=np.concatenate([batch.wanted.weights for batch in batches if batch.wanted]),
         )
-        return cls(Market(*market), Levels(*levels, *first.levels[3:]), wanted)
+        return cls(Market(*market), Levels(values, below, scales, *first.levels[3:]), wanted)
 
     def take(self, rows: np.ndarray) -> "ExponentialSums":
         """The batch of some of the problems."""
         levels, wanted = self.levels, self.wanted
         return ExponentialSums(
             Market(*(array[rows] for array in self.market)),
-            Levels(*(array[rows] for array in levels[:3]), *levels[3:]),
+            Levels(levels.values[rows], levels.below[rows], levels.scales[rows], *levels[3:]),
             wanted and wanted._replace(today=wanted.today[rows], weights=wanted.weights[rows]),
         )
 
@@ -107,11 +109,8 @@ class ExponentialSums:
         """Mask (problems, outputs): where it is known which side of the level the sum ends on."""
         market = self.market
         mask = one_sided(market.forwards, self.levels.values)
-        if (
-            np.count_nonzero(market.scales) + np.count_nonzero(market.factors)
-            < market.scales.size + market.factors.size
-        ):
-            mask |= ~(market.scales.any(axis=1) & market.factors.any(axis=(1, 2, 3)))[:, None]
+        if any(np.count_nonzero(noise) < noise.size for noise in (market.scales, market.factors)):
+            mask[~(market.scales.any(axis=1) & market.factors.any(axis=(1, 2, 3)))] = True
         return mask.repeat(self.per_level, axis=1) if self.wanted else mask
 
     def at_forwards(self) -> np.ndarray:
@@ -138,7 +137,7 @@ class ExponentialSums:
         return (np.square(self.market.scales[0])[:, None] * rates).cumsum(axis=0).T.ravel()
 
     def rotated(self, matrix: np.ndarray | None, smooth: bool) -> Sweep:
-        """The sweep under a dense rotation, or none, with its first column pre-integrated or not."""
+        """The sweep under a dense rotation, or none; if `smooth`, less its first column."""
         loadings = np.zeros(self.terms)
         if smooth:
             loadings = self.loadings(first_column(matrix, self.increments))

@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from fastcas.kernels.statistics import regress
 from fastcas.kernels.lanes import WIDTH
+from fastcas.kernels.statistics import regress
 from fastcas.qmc import sampling
 from fastcas.qmc.settings import Settings
 from fastcas.qmc.sweeps import Sweep
@@ -45,8 +45,8 @@ class KernelIntegrand:
     n, at no loss, because the slopes are applied to sums.
 
     `noise` gives, for each of the model's controls, the size below which it is only rounding.
-    Controls are fitted in order of it, after the weight. So a constant, and a forward with the least
-    noise, are removed exactly.
+    Controls are fitted in order of it, after the weight. So a constant, and a forward with the
+    least noise, are removed exactly.
     """
 
     def __init__(

@@ -6,8 +6,8 @@ import numpy as np
 
 from fastcas import _checks
 from fastcas.kernels.frame import Frame
-from fastcas.kernels.lanes import WIDTH
 from fastcas.kernels.points import Points
+from fastcas.kernels.sweep import Job
 from fastcas.qmc import boundary as boundaries
 from fastcas.qmc import frames, functions, learning, loop, methods, sampling, sweeps
 from fastcas.qmc import rotation as rotations
@@ -28,19 +28,15 @@ class _FunctionSweep(sweeps.Sweep):
         # The function's cost is unknown. A high guess keeps each batch of points small.
         super().__init__(frame, None, 1, 1000.0 * (len(frame.slots) + 30))
 
-    def run(
-        self, points: Points, rows: np.ndarray, replicates: int, chunks: int, **job: Any
-    ) -> np.ndarray:
-        blocks, size = job.pop("blocks", 1), len(self.frame.slots)
-        per_path = job.pop("per_path", False)
-        paths = self._increments.run(
-            points, rows, replicates, chunks * blocks, per_path=True, **job
-        )
-        out, weights = paths[:, :, size - 1 :].copy(), paths[0, :, -1]
+    def _launch(self, job: Job, points: Points, out: np.ndarray) -> None:
+        size, blocks = len(self.frame.slots), job.chunks * job.blocks
+        where: Any = {"first_block": job.first_block, "bump": job.bump, "per_path": True}
+        paths = self._increments.run(points, job.problems, out.shape[1], blocks, **where)
+        values, weights = paths[:, :, size - 1 :].copy(), paths[0, :, -1]
         used = weights > 0  # Padding has no weight, and is not shown to the function.
         x = paths[0, :, :size].swapaxes(1, 2)[used] / weights[used, None]
-        out[0, :, 0][used] = weights[used] * self._function(x)
-        return out if per_path else out.reshape(*out.shape[:3], chunks, blocks * WIDTH).sum(axis=-1)
+        values[0, :, 0][used] = weights[used] * self._function(x)
+        out[:] = values.reshape(*out.shape, -1).sum(axis=-1)
 
 
 def integrate(
@@ -120,6 +116,8 @@ def integrate(
     frame = frames.dense(dim, matrix)
     if learned:
         method = method.split("-")[0] + "-auto"
-        frame = learning.learn(frame, lambda t: _FunctionSweep(t, function), 1, chosen, _LEADING)
+        frame = learning.learn(
+            frame, lambda t: _FunctionSweep(t, function), 1, chosen, most=_LEADING
+        )
     integrand = KernelIntegrand(_FunctionSweep(frame, function), chosen, method, 1)
     return loop.run(integrand, chosen).estimate(chosen, 0)

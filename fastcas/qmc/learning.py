@@ -61,12 +61,16 @@ def learn(
     build: Callable[[Frame], Sweep],
     outputs: int,
     settings: Settings,
+    *,
     most: int = _LEADING,
+    bounded: bool = False,
 ) -> Frame:
     """Rotate a frame's leading variables, widen the first few, and add controls and any drift.
 
     `build` makes the pilot's sweep, whose leading `outputs` columns should be payoffs out of the
-    money: those are what is left once the forward has been subtracted as a control.
+    money: those are what is left once the forward has been subtracted as a control. At `most`
+    so many variables are rotated. A `bounded` integrand gets neither widening nor polynomial
+    controls, which would only add growth of their own.
     """
     dim = build(frame).dim
     # The pilot takes samples * leading paths, which should be a small share of the run's.
@@ -87,7 +91,9 @@ def learn(
     moments = sweeps.gradient_moments(values, 1 / np.maximum(norms, cap))
     shares, axes = linear.eigen(np.nan_to_num(moments))
     widths = np.ones(leading if shifted else min(leading, _WIDENED))
-    widths[:_WIDENED] += _WIDTH * np.sqrt(np.abs(shares[:_WIDENED]) / (shares.sum() or 1.0))
+    widths[:_WIDENED] += (
+        _WIDTH * (not bounded) * np.sqrt(np.abs(shares[:_WIDENED]) / (shares.sum() or 1.0))
+    )
     drifts = np.zeros((1, len(widths)))
     if drift is not None:  # The other levels of a ladder keep an unshifted component.
         drifts = np.vstack([linear.multiply(axes.T, drift), drifts])[: min(outputs, 2)]
@@ -95,5 +101,5 @@ def learn(
         head=np.array(axes[None], order="C"),
         widths=widths[None],
         drifts=drifts[None],
-        monomials=frames.NO_MONOMIALS if shifted else frames.monomials(dim, _HERMITE),
+        monomials=frames.NO_MONOMIALS if shifted or bounded else frames.monomials(dim, _HERMITE),
     )

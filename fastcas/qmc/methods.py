@@ -51,7 +51,7 @@ def unless_certain(
     settings: Settings,
     judged: np.ndarray | None,
 ) -> Outcome:
-    """Take the outputs under the mask `certain` from `known()`, the rest from `estimate(judged)`."""
+    """Take the outputs under the mask `certain` from `known`, and the rest from `estimate`."""
     if not np.count_nonzero(certain):
         return estimate(judged)
     if certain.all():

@@ -85,6 +85,6 @@ def integrate(
             break
     outcome.replicates[:] = outcome.value[:, None]
     if settings.adaptive:
-        return outcome, ~outcome.converged.all(axis=1)
+        return outcome, ~np.asarray(outcome.converged.all(axis=1))
     rough = ~(outcome.stderr <= _ACCEPTED * np.abs(outcome.value))
-    return outcome, (rough if judged is None else rough & judged).any(axis=1)
+    return outcome, np.asarray((rough if judged is None else rough & judged).any(axis=1))

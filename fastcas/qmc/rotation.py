@@ -55,9 +55,9 @@ class Rotation(StoredArrays):
     array([0.6, 0.8])
     """
 
-    matrix: np.ndarray
+    matrix: Any
     _: dataclasses.KW_ONLY
-    eigenvalues: np.ndarray = None  # type: ignore[assignment]
+    eigenvalues: Any = None
     constraint: Constraint | None = None
 
     def __post_init__(self) -> None:
@@ -152,11 +152,8 @@ class Rotation(StoredArrays):
         total = self.eigenvalues.sum()
         shares = ", ".join(f"{value / total:.1%}" for value in self.eigenvalues[:3] if total)
         lead = f", leading shares {shares}" if shares else ""
-        return (
-            f"Rotation(dim={self.dim}, constraint={type(self.constraint).__name__}{lead})".replace(
-                "NoneType", "None"
-            )
-        )
+        constraint = type(self.constraint).__name__ if self.constraint else None
+        return f"Rotation(dim={self.dim}, constraint={constraint}{lead})"
 
 
 def _check_constraint(constraint: Any) -> None:
@@ -204,7 +201,7 @@ def sweep_moments(sweep: sweeps.Sweep, outputs: slice, samples: int, seed: int) 
 
 
 def from_moments(moments: np.ndarray, constraint: Constraint | None) -> Rotation:
-    """Algorithm 1 of the paper: the constrained columns, then C's eigenvectors in their complement."""
+    """The paper's Algorithm 1: the constrained columns, then C's eigenvectors in the rest."""
     if not np.isfinite(moments).all():
         raise ArithmeticError("the gradients overflowed: scale the integrand down")
     leading = leading_columns(constraint, moments)

@@ -10,22 +10,19 @@ import scipy.special
 
 from fastcas import _checks
 from fastcas.kernels.lanes import WIDTH
-from fastcas.kernels.points import SCRAMBLINGS, Points
+from fastcas.kernels.points import Points
+from fastcas.qmc import scramblings
+from fastcas.qmc.scramblings import MAX_DIMENSION
 from fastcas.qmc.settings import Settings
-
-MAX_DIMENSION = 21_201  # The size of QMCPy's table of Sobol' direction numbers.
 
 # Independent streams under one seed. What is fitted never sees the points that it is used on.
 MAIN, CONTROLS, ROTATION = range(3)
 
-_BATCH, _MANTISSA = 32, 52
 _NO_NODES = np.empty((0, 0, 0, WIDTH))
 _NO_NET = (np.empty((0, 0, 0)), 0)
 
 # source(start, stop) -> points that hold those indices of every replicate, and the first block.
 Source = Callable[[int, int], tuple[Points, int]]
-
-_matrices = np.empty((0, SCRAMBLINGS, 32))
 
 
 def check_dimension(dim: int) -> None:
@@ -34,36 +31,11 @@ def check_dimension(dim: int) -> None:
         raise ValueError(f"the problem has {dim:,} variables; the limit is {MAX_DIMENSION:,}")
 
 
-def _as_mantissas(digits: np.ndarray, bits: int) -> np.ndarray:
-    """Keep the leading 52 of `bits` binary digits, as the kernels hold them."""
-    return np.ascontiguousarray(digits >> np.uint64(bits - _MANTISSA)).view(np.float64)
-
-
-def _scrambled_matrices(dim: int) -> np.ndarray:
-    """QMCPy's Sobol' matrices under 16 linear scramblings of each of at least `dim` coordinates.
-
-    Scrambling takes far longer than a price, so it is done once in a process, and in fixed batches
-    of coordinates, so that what was asked for earlier changes nothing.
-    """
-    global _matrices
-    known = _matrices
-    if len(known) < dim:
-        import qmcpy  # Slow to import, and closed forms do without it.
-
-        parts = [known]
-        for first in range(len(known), dim, _BATCH):
-            coordinates = np.arange(first, min(first + _BATCH, MAX_DIMENSION))
-            net = qmcpy.DigitalNetB2(coordinates, replications=SCRAMBLINGS, seed=first)
-            parts.append(_as_mantissas(net.gen_mats.swapaxes(0, 1), net.t))
-        _matrices = known = np.concatenate(parts)
-    return known
-
-
 def sobol(dim: int, seed: int, stream: int) -> Points:
     """Any number of independent replicates of scrambled Sobol' points."""
     check_dimension(dim)
     digest = hashlib.blake2b(b"%x %d" % (seed, stream), digest_size=8).digest()
-    return Points(_scrambled_matrices(dim), int.from_bytes(digest, signed=True), _NO_NODES)
+    return Points(scramblings.matrices(dim), int.from_bytes(digest, signed=True), _NO_NODES)
 
 
 def given(normals: np.ndarray, weights: np.ndarray | float = 1.0) -> Points:

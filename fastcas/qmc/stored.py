@@ -41,7 +41,8 @@ class StoredArrays(Stored):
 
 
 def _subclasses(kind: type) -> list[type]:
-    return [found for child in kind.__subclasses__() for found in (child, *_subclasses(child))]
+    children: list[type] = kind.__subclasses__()
+    return [found for child in children for found in (child, *_subclasses(child))]
 
 
 def _restore(version: int, kind: str | type, arguments: dict[str, Any]) -> Any:

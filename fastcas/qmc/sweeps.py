@@ -64,15 +64,30 @@ class Sweep:
         bump: float = 0.0,
     ) -> np.ndarray:
         """Return (rows, replicates, columns, chunks or paths), in launches of bounded length."""
-        out = np.empty((len(rows), replicates, self.columns, chunks * (WIDTH if per_path else 1)))
         each = replicates * chunks * blocks * WIDTH * self.cost
+        if each > 2 * _LAUNCH and chunks > 1:
+            job: Any = {"blocks": blocks, "per_path": per_path, "bump": bump}
+            half = chunks // 2
+            halves = [
+                self.run(points, rows, replicates, count, first_block=first, **job)
+                for first, count in (
+                    (first_block, half),
+                    (first_block + half * blocks, chunks - half),
+                )
+            ]
+            return np.concatenate(halves, axis=-1)
+        out = np.empty((len(rows), replicates, self.columns, chunks * (WIDTH if per_path else 1)))
         stride = max(int(_LAUNCH / each), 1)
         for i in range(0, len(rows), stride):
-            some = rows[i : i + stride]
-            job = Job(some, first_block, chunks, blocks, per_path, bump, self.dim, *self._sizes)
-            part = out[i : i + stride]
-            launch(sweep, each * len(some), job, points, self.frame, self.model, part)
+            which = (rows[i : i + stride], first_block, chunks, blocks)
+            self._launch(
+                Job(*which, per_path, bump, self.dim, *self._sizes), points, out[i : i + stride]
+            )
         return out
+
+    def _launch(self, job: Job, points: Points, out: np.ndarray) -> None:
+        paths = len(out) * out.shape[1] * job.chunks * job.blocks * WIDTH
+        launch(sweep, paths * self.cost, job, points, self.frame, self.model, out)
 
     def piece(self, replicates: int) -> int:
         """How many points of each replicate one launch should take."""
@@ -120,13 +135,8 @@ class Sweep:
     def bumped(self, seed: int, samples: int, leading: int, bump: float = BUMP) -> np.ndarray:
         """Columns on pilot points, then with each leading variable bumped: (1 + leading, ., n)."""
         points = sampling.sobol(self.dim, seed, sampling.ROTATION)
-        blocks = -(-samples // WIDTH)
-        chunks = min(_power_below(_LAUNCH / (WIDTH * self.cost * (1 + leading))), blocks)
-        parts = [
-            self.run(points, ONLY, 1 + leading, chunks, first_block=first, per_path=True, bump=bump)
-            for first in range(0, blocks, chunks)
-        ]
-        return np.concatenate(parts, axis=-1)[0, :, :, :samples]
+        out = self.run(points, ONLY, 1 + leading, -(-samples // WIDTH), per_path=True, bump=bump)
+        return out[0, :, :, :samples]
 
 
 def gradient_moments(values: np.ndarray, scales: np.ndarray | float = 1 / BUMP) -> np.ndarray:

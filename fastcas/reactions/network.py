@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastcas import _checks
-from fastcas.kernels.langevin import CDF, COUNTS, PDF, Langevin
+from fastcas.kernels.langevin import CDF, PDF, Langevin
 from fastcas.qmc.estimate import Estimate
 from fastcas.qmc.loop import check_grid
 from fastcas.qmc.settings import Settings, read
@@ -81,9 +81,8 @@ class ReactionNetwork(Stored):
             net = {name: given.get(name, 0) - taken.get(name, 0) for name in (*taken, *given)}
             changes += [(r, index[name], change) for name, change in net.items() if change]
         initial = np.array([self.initial.get(name, 0.0) for name in self.species])
-        tables = (np.array(table, np.int64).reshape(-1, 3) for table in (factors, changes))
-        unasked: Any = (0.0, 1, 1, 1, 0, np.empty(0), np.empty(0), COUNTS)
-        return Langevin(initial, np.array(rates), *tables, *unasked)  # type: ignore[call-arg]
+        taking, changing = (np.array(t, np.int64).reshape(-1, 3) for t in (factors, changes))
+        return Langevin(initial, np.array(rates), taking, changing)
 
     def _start(
         self, species: str, time: float, steps: int | None, settings: Settings

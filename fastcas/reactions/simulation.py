@@ -15,7 +15,7 @@ from fastcas.qmc.sweeps import Sweep
 
 MAX_STEPS = 16_384
 # The default grid has at least this many steps, and this many for each relaxation time.
-_LEAST_STEPS, _STEPS_A_RELAXATION = 32, 16
+_LEAST_STEPS, _STEPS_A_RELAXATION = 128, 32
 _FEW = 10  # A mean count below this is too small for a diffusion to stand for the jumps.
 
 
@@ -117,7 +117,13 @@ class Simulation:
         pilot = model._replace(kind=SMOOTHED, levels=levels, widths=widths, grids=1)
         if settings.method == "auto":
             frame = frames.bridge([np.ones(model.drawn)] * reactions)
-            return learning.learn(frame, lambda trial: _sweep(trial, pilot), len(levels), settings)
+            return learning.learn(
+                frame,
+                lambda trial: _sweep(trial, pilot),
+                len(levels),
+                settings,
+                bounded=model.kind != MOMENTS,
+            )
         rotation.check_dense(reactions * model.drawn)
         if settings.method.endswith("pca"):
             axes = frames.brownian_axes(np.ones(model.drawn))
