@@ -133,6 +133,14 @@ def test_two_asset_spreads_reach_nine_digits(seed):
     assert abs(estimate.value - expected) < 1e-9
 
 
+def test_a_spread_whose_two_crossings_merge_still_reaches_nine_digits():
+    market = ([93.5, 93.6], [0.68, 0.42], 0.89)
+    model = fc.BlackScholes(*market[:2], correlation=market[2])
+    estimate = fc.price(fc.Option(-11.3, 3.8, weights=[1, -1]), model, abs_tol=1e-9)
+    assert estimate.method == "quadrature"
+    assert abs(estimate.value - truth.two_assets(*market, [1, -1], -11.3, 3.8)) < 1e-9
+
+
 def test_curves_enter_a_european_through_their_integrals():
     vol, rate = fc.Curve([0.5, 1], [0.1, 0.3]), fc.Curve([1, 3], [0.01, 0.05])
     estimate = fc.price(fc.Option(100, 2), fc.BlackScholes(100, vol, rate=rate, dividend=rate))

@@ -5,11 +5,12 @@ import numpy as np
 from fastcas.kernels import design
 from fastcas.kernels.frame import Frame
 from fastcas.kernels.gaussian import BELLS, LINEAR, PRODUCTS, Conditioning
-from fastcas.qmc import frames, loop, mixture, quadrature
+from fastcas.qmc import frames, linear, loop, mixture, quadrature
+from fastcas.qmc.constraints import Fixed
 from fastcas.qmc.exponentials import ExponentialSums
 from fastcas.qmc.integrand import KernelIntegrand
 from fastcas.qmc.loop import Outcome
-from fastcas.qmc.rotation import Rotation
+from fastcas.qmc.rotation import Rotation, from_moments
 from fastcas.qmc.settings import DEFAULT_N, Settings
 
 _LEADING = 12  # Variables that are ordered by curvature, and widened.
@@ -53,7 +54,7 @@ class _Plan:
             )
         else:
             self.frame = frames.dense(size, rotation.matrix, 1)
-            self.conditioning.loadings[0] = rotation.direction
+            self.conditioning.loadings[0, :size] = rotation.direction
         levels = sums.levels.values
         if levels.shape[1] > 1 or sums.thorough:
             # Aim where the absolute errors are largest: at the level nearest to the mean.
@@ -71,6 +72,14 @@ class _Plan:
         """Mask of the problems that may need a mixture."""
         left_over, strain = self.summary[:, design.LEFT_OVER], self.summary[:, design.STRAIN]
         return (left_over > _HEAVY) | (strain > (0.0 if self.sums.thorough else _STRAINED))
+
+    def by_quadrature(
+        self, settings: Settings, judged: np.ndarray | None
+    ) -> tuple[Outcome, np.ndarray]:
+        """The outcome of the Gauss-Hermite rules, and a mask of the problems that they failed."""
+        sweep = self.sums.sweep(self.frame, self.conditioning)
+        outcome, unsettled = quadrature.integrate(sweep, self.sums.outputs, settings, judged)
+        return outcome, unsettled | (self.summary[:, design.LEFT_OVER] > _BEYOND_NODES)
 
     def integrand(self, settings: Settings, hard: bool) -> KernelIntegrand:
         """The integrand to sample; a `hard` one is a single problem."""
@@ -125,6 +134,15 @@ def _sample(
     return outcome
 
 
+def _monotone_rotation(sums: ExponentialSums) -> Rotation:
+    """A direction that scales the terms opposite the level together, and holds the others."""
+    moving = sums.market.forwards[0] * np.copysign(1.0, np.median(sums.levels.values)) > 0
+    factor = sums.loadings(np.eye(sums.increments))
+    direction = linear.least_squares(factor / (np.abs(factor).max() or 1.0), moving.astype(float))
+    first = direction if np.abs(direction).max() > 1e-100 else np.ones(sums.increments)
+    return from_moments(np.zeros((sums.increments,) * 2), Fixed(first))
+
+
 def solve(
     sums: ExponentialSums,
     settings: Settings,
@@ -135,12 +153,21 @@ def solve(
     plan, left = _Plan(sums, rotation), sums.increments - 1
     if left > quadrature.MOST_VARIABLES or (left and settings.sampler is not None):
         return _sample(plan, np.arange(sums.problems), settings, judged)
-    sweep = sums.sweep(plan.frame, plan.conditioning)
     if left == 0:
+        sweep = sums.sweep(plan.frame, plan.conditioning)
         return Outcome.known(quadrature.point_value(sweep, sums.outputs), settings)
-    outcome, unsettled = quadrature.integrate(sweep, sums.outputs, settings, judged)
-    unsettled |= plan.summary[:, design.LEFT_OVER] > _BEYOND_NODES
-    if unsettled.any():
-        rows = np.flatnonzero(unsettled)
+    outcome, unsettled = plan.by_quadrature(settings, judged)
+    if not unsettled.any():
+        return outcome
+    rows = np.flatnonzero(unsettled)
+    for row in rows[:, None] if rotation is None else ():
+        # Where two crossings merge the conditional value has a kink, which stalls the rules.
+        alone = sums.take(row)
+        again = _Plan(alone, _monotone_rotation(alone))
+        retried, unsettled[row] = again.by_quadrature(
+            settings, None if judged is None else judged[row]
+        )
+        outcome.put(row, retried)
+    if len(rows := np.flatnonzero(unsettled)):
         outcome.put(rows, _sample(plan, rows, settings, judged))
     return outcome

@@ -56,6 +56,13 @@ def _find_drift(
     return drift
 
 
+def _levels_off(sweep: Sweep, outputs: int) -> bool:
+    """Whether the integrand flattens at both ends of the first variable."""
+    line = np.outer([-4.5, -3.0, 3.0, 4.5], np.eye(1, sweep.dim))
+    rises = np.abs(np.diff(sweep.at(line)[:outputs])).sum(axis=0)
+    return bool(rises[0] + rises[2] < 0.05 * rises[1])
+
+
 def learn(
     frame: Frame,
     build: Callable[[Frame], Sweep],
@@ -63,14 +70,12 @@ def learn(
     settings: Settings,
     *,
     most: int = _LEADING,
-    bounded: bool = False,
 ) -> Frame:
     """Rotate a frame's leading variables, widen the first few, and add controls and any drift.
 
     `build` makes the pilot's sweep, whose leading `outputs` columns should be payoffs out of the
     money: those are what is left once the forward has been subtracted as a control. At `most`
-    so many variables are rotated. A `bounded` integrand gets neither widening nor polynomial
-    controls, which would only add growth of their own.
+    so many variables are rotated.
     """
     dim = build(frame).dim
     # The pilot takes samples * leading paths, which should be a small share of the run's.
@@ -90,16 +95,16 @@ def learn(
     cap = max(np.quantile(norms, _CLIP) or norms.max(), 1e-290)
     moments = sweeps.gradient_moments(values, 1 / np.maximum(norms, cap))
     shares, axes = linear.eigen(np.nan_to_num(moments))
+    frame = frame._replace(head=np.array(axes[None], order="C"))
+    if drift is None and _levels_off(build(frame), outputs):
+        return frame  # Weights and polynomials would only add growth of their own.
     widths = np.ones(leading if shifted else min(leading, _WIDENED))
-    widths[:_WIDENED] += (
-        _WIDTH * (not bounded) * np.sqrt(np.abs(shares[:_WIDENED]) / (shares.sum() or 1.0))
-    )
+    widths[:_WIDENED] += _WIDTH * np.sqrt(np.abs(shares[:_WIDENED]) / (shares.sum() or 1.0))
     drifts = np.zeros((1, len(widths)))
     if drift is not None:  # The other levels of a ladder keep an unshifted component.
         drifts = np.vstack([linear.multiply(axes.T, drift), drifts])[: min(outputs, 2)]
     return frame._replace(
-        head=np.array(axes[None], order="C"),
         widths=widths[None],
         drifts=drifts[None],
-        monomials=frames.NO_MONOMIALS if shifted or bounded else frames.monomials(dim, _HERMITE),
+        monomials=frames.NO_MONOMIALS if shifted else frames.monomials(dim, _HERMITE),
     )

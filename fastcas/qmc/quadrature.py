@@ -4,6 +4,7 @@ import functools
 import itertools
 
 import numpy as np
+import scipy.special
 
 from fastcas.kernels.points import Points
 from fastcas.kernels.statistics import ROUNDING
@@ -15,7 +16,7 @@ from fastcas.qmc.sweeps import Sweep
 
 # For each number of variables, stages of orders. A stage is one launch.
 _ORDERS = {
-    1: ((10, 16, 32), (48, 80), (128, 192)),
+    1: ((10, 16, 32), (48, 80), (128, 192), (400, 800)),
     2: ((5, 8, 12), (17, 24), (34, 48), (68, 96)),
     3: ((4, 5, 7), (10,), (14,), (19,), (26,)),
 }
@@ -30,7 +31,7 @@ def _stage(dim: int, orders: tuple[int, ...]) -> tuple[Points, np.ndarray, int]:
     """The nodes of several rules end to end, the block where each starts, and the last's size."""
     parts = []
     for order in orders:
-        line, line_weights = np.polynomial.hermite_e.hermegauss(order)
+        line, line_weights = scipy.special.roots_hermitenorm(order)
         index = np.array(list(itertools.product(range(order), repeat=dim)))
         weights = (line_weights / line_weights.sum())[index].prod(axis=1)
         kept = weights > (1e-60 if dim == 1 else 1e-22)

@@ -116,14 +116,10 @@ class Simulation:
         widths = np.where(levels < self._mean, -0.5, 0.5) * (self._deviation or 1.0)
         pilot = model._replace(kind=SMOOTHED, levels=levels, widths=widths, grids=1)
         if settings.method == "auto":
+            if model.kind == MOMENTS:  # These grow, so their pilot is a step too wide to level off.
+                pilot = pilot._replace(widths=100 * widths)
             frame = frames.bridge([np.ones(model.drawn)] * reactions)
-            return learning.learn(
-                frame,
-                lambda trial: _sweep(trial, pilot),
-                len(levels),
-                settings,
-                bounded=model.kind != MOMENTS,
-            )
+            return learning.learn(frame, lambda trial: _sweep(trial, pilot), len(levels), settings)
         rotation.check_dense(reactions * model.drawn)
         if settings.method.endswith("pca"):
             axes = frames.brownian_axes(np.ones(model.drawn))
