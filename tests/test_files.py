@@ -32,6 +32,7 @@ FORMS = {
     "thousands": CLEAN.replace("1250", '"1,250"').replace("1234.5", '"$1,234.50"'),
     "narrow spaces": EUROPEAN.replace("1234", "1\u202f234").replace("1250", "1'250"),
     "signs": CLEAN.replace("0.07", "7 %").replace("-2.5", "(2.5)").replace("1 -1", "1 \u22121"),
+    "trailing minus": CLEAN.replace("-2.5", "2.5-"),
     "headers": CLEAN.replace("strike,maturity", " STRIKE , Maturity")
     .replace("call", "C")
     .replace("put", "Put "),
@@ -148,7 +149,7 @@ def test_an_output_is_a_book(run, tmp_path, suffix):
 
 def test_parquet_keeps_its_types(run, tmp_path):
     frame = pd.read_csv(io.StringIO(CLEAN), dtype={"id": str}).assign(
-        traded=pd.Timestamp("2026-01-02")
+        traded=pd.Timestamp("2026-01-02").as_unit("us")
     )
     run(frame.to_parquet(), "-o", tmp_path / "out.parquet")
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "out.parquet")[frame.columns], frame)

@@ -33,6 +33,8 @@ def _readings(token: str) -> dict[str, float]:
     """The token's value under each decimal mark that can read it."""
     if token[0] == "(" and token[-1] == ")":
         token = "-" + token[1:-1]
+    elif token[-1] == "-":
+        token = "-" + token[:-1]
     match = _NUMBER.fullmatch(token)
     if not match or not match[2].strip(".,"):
         return {}

@@ -102,16 +102,14 @@ def _read_text(text: str) -> Table:
     if count < 2:
         raise ValueError(_NO_HEADER)
     lines = itertools.islice(_lines(text.rstrip("\x1a\0")), -minus_skipped, None)
-    table = _collect(_split(lines, delimiter, -minus_skipped))
-    table.delimiter = delimiter
-    return table
+    return _collect(_split(lines, delimiter, -minus_skipped), delimiter)
 
 
 def _is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
-def _collect(rows: _Rows) -> Table:
+def _collect(rows: _Rows, delimiter: str) -> Table:
     """Make a table of rows, the first of which is the header. Empty rows are left out."""
     rows = iter(rows)
     _, header = next(rows)
@@ -135,7 +133,9 @@ def _collect(rows: _Rows) -> Table:
         check_size(len(kept), width)
     by_column = [[row[i] for row in kept] for i in range(width)]
     used = [i for i in range(width) if not all(map(_is_blank, [header[i], *by_column[i]]))]
-    return Table([header[i] for i in used], [by_column[i] for i in used], lines, faults=faults)
+    return Table(
+        [header[i] for i in used], [by_column[i] for i in used], lines, None, delimiter, faults
+    )
 
 
 def _workbook_cell(value: Any, formula: Any) -> Any:
@@ -163,7 +163,7 @@ def _read_workbook(data: bytes) -> Table:
         top = list(itertools.islice(rows, _HEADER_WITHIN))
         counts = [columns.recognised(row) for _, row in top]
         if max(counts, default=0) >= 2:
-            return _collect(itertools.chain(top[counts.index(max(counts)) :], rows))
+            return _collect(itertools.chain(top[counts.index(max(counts)) :], rows), "")
     raise ValueError(_NO_HEADER)
 
 

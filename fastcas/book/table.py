@@ -21,7 +21,7 @@ class Table:
     lines: Sequence[int]
     # The frame or Arrow table that this was made from, whose column types the output keeps.
     source: Any = None
-    # The separator of a text file, which is a hint to its decimal mark.
+    # The separator of a text file, or none for a workbook. A comma hints at decimal points.
     delimiter: str = ","
     # For rows that could not be split into the columns: why.
     faults: dict[int, str] = dataclasses.field(default_factory=dict)
