@@ -153,6 +153,14 @@ def test_far_strikes_keep_their_relative_accuracy():
         assert 0 < estimate.stderr < 0.02 * estimate.value
 
 
+@pytest.mark.parametrize("method", ["mc", "rqmc-std", "rqmc-as"])
+@both_models
+def test_paths_that_never_reach_the_strike_do_not_claim_an_exact_zero(model, method):
+    estimate = fc.price(replace(ASIAN, strike=250), model, method=method)
+    assert estimate.value == 0
+    assert estimate.interval()[1] > fc.price(replace(ASIAN, strike=250), model).value > 0
+
+
 def test_a_far_strike_under_heston():
     """Lewis (2019), Heston model reference prices."""
     estimate = fc.price(

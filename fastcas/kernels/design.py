@@ -192,8 +192,8 @@ def _choose_tilts(forwards: np.ndarray, loadings: np.ndarray, z: float, tilts: n
         tilts[2, j] = math.erfc(math.copysign(0.5**0.5, z) * (z - loadings[j]))
         tilts[3, j] = tilts[1, j] * offset
         tilts[4, j] = 1.0
-    for tilt in tilts:
-        size = 1e-300
+    for i in range(LINEAR):
+        tilt, size = tilts[i], 1e-300
         for j in range(len(forwards)):
             size += abs(tilt[j] * forwards[j])
         for j in range(len(forwards)):
@@ -244,7 +244,7 @@ def design(
     elapsed, shares = np.empty(increments + 1), np.empty(terms)
     history = np.empty((market.factors.shape[2], market.scales.shape[1]))
     rows = np.empty((3, terms // WIDTH + 1, WIDTH))
-    flat = rows.reshape(3, -1)
+    flat = rows.reshape(3, rows.shape[1] * WIDTH)
     y, x = np.empty((increments, WIDTH)), np.empty((increments, WIDTH))
     spare, residuals = np.empty((increments, WIDTH)), np.empty((terms, WIDTH))
     curvature, axes = np.empty((leading, leading)), np.empty((leading, leading))
@@ -291,8 +291,8 @@ def design(
         for end in (0, count - 1):
             if count > 1:
                 z = _aim(market, problem, levels[problem, end], count < 0, direction, vectors)
-            for bend in bends:
-                strain = max(strain, z * bend)
+            for i in range(leading):
+                strain = max(strain, z * bends[i])
         summary[problem, LEFT_OVER], summary[problem, STRAIN] = left_over, strain
         _normalise(bends)
         for i in range(leading):

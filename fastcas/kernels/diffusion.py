@@ -61,6 +61,8 @@ def compile_step(step: Step) -> Any:
 
     pointer = types.CPointer(types.float64)
     signature = types.void(pointer, pointer, types.int64, types.float64)
+    if not step.__module__.startswith("fastcas."):  # The cache would miss an edit to it.
+        return numba.cfunc(signature, error_model="numpy")(call)
     call.__qualname__ = step.__qualname__
     return cached(numba.cfunc, call, sig=signature, error_model="numpy")
 

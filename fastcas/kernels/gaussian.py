@@ -98,10 +98,10 @@ def _bell_controls(model: Any, problem: int, work: Work, out: np.ndarray) -> Non
         first = fma(exponent, tilts[LINEAR - 1, j] * forwards[j], first)
         second = fma(exponent, tilts[1, j] * forwards[j], second)
         cubic = fma(exponent * exponent, exponent * (tilts[0, j] * forwards[j]), cubic)
-    for k, rate in enumerate(BELL_RATES):
-        inverse_square = 1.0
-        for weight in bells:
-            inverse_square *= 1.0 + 2.0 * rate * weight
+    for k in range(len(BELL_RATES)):
+        rate, inverse_square = BELL_RATES[k], 1.0
+        for i in range(len(bells)):
+            inverse_square *= 1.0 + 2.0 * rate * bells[i]
         bell = exp(-rate * form)
         store(out, 4 * k, bell - 1.0 / math.sqrt(inverse_square))
         store(out, 4 * k + 1, bell * first)

@@ -34,13 +34,19 @@ class _WithoutEnvironment:
         """Do nothing: only Python objects need an environment."""
 
 
-class _Unfinished(codegen.JITCodeLibrary):
+class _LightlyOptimised(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        manager, builder = self._codegen._module_pass_manager(opt=1, loop_vectorize=False)
+        manager.run(self._final_module, builder)
+
+
+class _Unfinished(_LightlyOptimised):
     @property
     def codegen(self) -> Any:
         return _WithoutEnvironment(self._codegen)
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         """Leave it to the caller."""
@@ -48,12 +54,6 @@ class _Unfinished(codegen.JITCodeLibrary):
     def _finalize_final_module(self) -> None:
         self._finalize_dynamic_globals()
         self._finalized = True
-
-
-class _LightlyOptimised(codegen.JITCodeLibrary):
-    def _optimize_final_module(self) -> None:
-        manager, builder = self._codegen._module_pass_manager(opt=1, loop_vectorize=False)
-        manager.run(self._final_module, builder)
 
 
 class LinkOnly(compiler.Compiler):

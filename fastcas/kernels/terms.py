@@ -122,7 +122,8 @@ def prepare(terms: Terms, smooth: bool) -> Series:
     spread, largest = 0.0, 0.0
     for side in range(2):
         lowest, highest, total = splat(np.inf), splat(-np.inf), splat(0.0)
-        for j in terms.members[side, 1 : terms.members[side, 0] + 1]:
+        for i in range(terms.members[side, 0]):
+            j = terms.members[side, i + 1]
             loading = load(terms.loadings, j)
             lowest, highest = minimum(loading, lowest), maximum(loading, highest)
             total += abs(load(terms.forwards, j))

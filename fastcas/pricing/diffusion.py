@@ -15,7 +15,7 @@ from fastcas.pricing.stochastic import StochasticVolatility
 from fastcas.qmc import frames, learning, loop, methods
 from fastcas.qmc import rotation as rotations
 from fastcas.qmc.constraints import Support
-from fastcas.qmc.exponentials import first_column, one_sided
+from fastcas.qmc.exponentials import first_column, grain, one_sided
 from fastcas.qmc.integrand import Integrand, KernelIntegrand
 from fastcas.qmc.loop import Outcome
 from fastcas.qmc.rotation import Rotation
@@ -25,7 +25,8 @@ from fastcas.qmc.sweeps import Sweep
 def _sweep(frame: Frame, model: Diffusion) -> Sweep:
     (scenarios, strikes), intervals = model.levels.values.shape, len(model.ends)
     cost = scenarios * (150 * model.durations.shape[1] + 80 * intervals + 600 * strikes)
-    return Sweep(frame, model, scenarios * (strikes + 1), cost, intervals, CELL_ROWS)
+    least = grain(model.forwards, model.levels)
+    return Sweep(frame, model, scenarios * (strikes + 1), cost, intervals, CELL_ROWS, least)
 
 
 def _pilot(model: Diffusion, below: np.ndarray, payout: int, smooth: bool) -> Diffusion:

@@ -9,6 +9,7 @@ from fastcas.kernels import design
 from fastcas.kernels.conditional import (
     FACTOR_GROUPS,
     FIRST_GROUP,
+    VANILLA,
     Levels,
     Sensitivities,
 )
@@ -36,6 +37,13 @@ def one_sided(forwards: np.ndarray, levels: np.ndarray) -> np.ndarray:
     mask = np.empty(levels.shape, bool)
     design.mark_one_sided(forwards, levels, mask)
     return mask
+
+
+def grain(forwards: np.ndarray, levels: Levels) -> float:
+    """The `grain` of a sweep over these terms and levels."""
+    if levels.smooth:
+        return 0.0
+    return float(levels.scales[0] * (np.abs(forwards[0]).sum() if levels.payout == VANILLA else 1))
 
 
 def crosses_once(forwards: np.ndarray, loadings: np.ndarray, levels: np.ndarray) -> bool:
@@ -97,13 +105,14 @@ class ExponentialSums:
         columns += BELLS if conditioning.bells.shape[1] else 0
         count = levels.values.shape[1]
         cost = self.terms * (60 + self.market.factors.shape[3]) + 600 * count
+        least = grain(self.market.forwards, levels)
         if self.wanted is None:
             model = GaussianPayoffs(self.market, conditioning, levels)
-            return Sweep(frame, model, columns, cost, self.terms)
+            return Sweep(frame, model, columns, cost, self.terms, grain=least)
         cost += count * (120 * self.terms + 4 * len(self.wanted.entries))
         table = FIRST_GROUP + FACTOR_GROUPS * (self.terms + self.market.factors.shape[2])
         greeks = GaussianSensitivities(self.market, conditioning, levels, self.wanted)
-        return Sweep(frame, greeks, columns, cost, self.terms, table)
+        return Sweep(frame, greeks, columns, cost, self.terms, table, least)
 
     def certain(self) -> np.ndarray:
         """Mask (problems, outputs): where it is known which side of the level the sum ends on."""

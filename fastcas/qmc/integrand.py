@@ -22,6 +22,7 @@ class Integrand(Protocol):
     problems: int
     outputs: int
     first_n: int  # where a run to a tolerance starts
+    grain: float  # see `Sweep`
 
     def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         """Raw sums over each half of points [start, stop): (rows, replicates, columns, 2)."""
@@ -63,7 +64,7 @@ class KernelIntegrand:
     ) -> None:
         self.sweep, self.settings, self.method, self.outputs = sweep, settings, method, outputs
         self.problems, self.first_n, self.finer = len(sweep.frame.head), first_n, finer
-        self._combine = combine
+        self.grain, self._combine = sweep.grain, combine
         # Under the paper's methods variable i keeps coordinate i when the first is pre-integrated.
         skip = len(sweep.frame.slots) - sweep.dim if settings.method != "auto" else 0
         self._source = sampling.source(sweep.dim, settings, skip)
@@ -118,7 +119,7 @@ class Extrapolation:
     def __init__(self, grids: Sequence[Integrand], finer: Callable[[], Integrand | None]) -> None:
         self._grids, self.finer, finest = grids, finer, grids[0]
         self.method, self.problems = finest.method, finest.problems
-        self.outputs, self.first_n = finest.outputs, finest.first_n
+        self.outputs, self.first_n, self.grain = finest.outputs, finest.first_n, finest.grain
         self._cuts = np.empty(0, int)
 
     def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastcas import _checks
-from fastcas.kernels.statistics import summarise
+from fastcas.kernels.statistics import ROUNDING, summarise
 from fastcas.qmc.estimate import ConvergenceWarning, Estimate, student
 from fastcas.qmc.integrand import Integrand
 from fastcas.qmc.settings import DEFAULT_N, Settings
@@ -141,6 +141,11 @@ def _measure(
     replicates = np.ascontiguousarray(integrand.finish(rows, sums / count, n))
     summary = np.empty((2, len(rows), replicates.shape[2]))
     summarise(replicates, summary)
+    if integrand.grain:
+        # Replicates that all agree have not seen the other side of the level. That is no proof
+        # that it is out of reach, so the error is what one path there would have added.
+        mean, error = summary[..., : integrand.outputs]
+        error[error <= 2 * ROUNDING * np.abs(mean)] = integrand.grain / (count * sums.shape[1])
     return replicates, summary[0], summary[1]
 
 

@@ -36,6 +36,7 @@ class Sweep:
     model_cost: float  # about how many operations the model spends on a path
     terms: int = 0
     scratch: int = 0
+    grain: float = 0.0  # for a payoff that nothing smooths: about what one path can add
 
     def __post_init__(self) -> None:
         frame = self.frame

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastcas.kernels.frame import Frame
-from fastcas.kernels.langevin import COUNTS, MOMENTS, PDF, SMOOTHED, Langevin
+from fastcas.kernels.langevin import CDF, COUNTS, MOMENTS, PDF, SMOOTHED, Langevin
 from fastcas.qmc import frames, learning, loop, rotation, sampling, sweeps
 from fastcas.qmc.estimate import Estimate
 from fastcas.qmc.integrand import Integrand, KernelIntegrand
@@ -23,7 +23,8 @@ def _sweep(frame: Frame, model: Langevin) -> Sweep:
     species, reactions = len(model.initial), len(model.rates)
     each_step = 20 * reactions + 4 * (len(model.factors) + len(model.changes))
     cost = model.grids * (model.steps * each_step + 100 * len(model.levels))
-    return Sweep(frame, model, model.grids * len(model.levels), cost, scratch=species + reactions)
+    grain = float(model.kind == CDF and model.drawn == model.steps)
+    return Sweep(frame, model, model.grids * len(model.levels), cost, 0, species + reactions, grain)
 
 
 def _step_by_step(model: Langevin, matrix: np.ndarray | None = None) -> Frame:
