@@ -33,9 +33,7 @@ def fastcas_fixed(case, strike, n, seed):
     import fastcas as fc
 
     # Like its peers, it is given the fewest points that reach the error: so two replicates.
-    # Under Heston it steps from fixing to fixing and estimates no bias, as QuantLib does.
-    steps = case.fixings if case.heston else None
-    return fc.price(*case.contract(strike), n=n, replicates=2, steps=steps, seed=seed).value
+    return fc.price(*case.contract(strike), n=n, replicates=2, seed=seed).value
 
 
 @engine("fastcas, to a tolerance", [1], lambda case: True)

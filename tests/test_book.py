@@ -124,6 +124,7 @@ def test_frames_come_back_as_they_came():
         ({"rate": "#N/A"}, "column rate: '#N/A' is not a number"),
         ({"strike": "90 110"}, "column strike: .*one contract"),
         ({"strike": None}, "row 2: strike is empty"),
+        ({"strike": [""]}, "column strike: '' is not a number"),
         ({"strike": 1e99}, "column strike"),
         ({"spot": -1}, "row 2: spot must be positive"),
         ({"kind": "straddle"}, "column kind: .*'call', 'put'"),

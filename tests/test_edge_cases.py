@@ -198,6 +198,13 @@ def test_heston_at_its_edges(changes, method):
     assert estimate.method.startswith("rqmc" if "rho" in changes else "preint")
 
 
+def test_a_forward_whose_mean_lies_in_an_unsampled_tail():
+    model = fc.HullWhite(1, 0.5, 0.3, 1.1, 1)
+    call, put = (fc.price(fc.Option([0.2, 3], 10, kind=k), model, n=64) for k in ("call", "put"))
+    assert call.value - put.value == pytest.approx([0.8, -2])
+    assert (put.value > [0.02, 2]).all()
+
+
 def test_heston_without_vol_of_variance():
     variance = 0.04 + 0.05 * -np.expm1(-1.5) / 1.5
     estimate = fc.price(fc.Option(100, 1), replace(HESTON, v0=0.09, sigma=0))

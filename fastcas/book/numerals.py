@@ -31,9 +31,9 @@ def split(text: str) -> list[str]:
 
 def _readings(token: str) -> dict[str, float]:
     """The token's value under each decimal mark that can read it."""
-    if token[0] == "(" and token[-1] == ")":
+    if token.startswith("(") and token.endswith(")"):
         token = "-" + token[1:-1]
-    elif token[-1] == "-":
+    elif token.endswith("-"):
         token = "-" + token[:-1]
     match = _NUMBER.fullmatch(token)
     if not match or not match[2].strip(".,"):

@@ -12,7 +12,7 @@ from fastcas.pricing.black_scholes import BlackScholes
 from fastcas.pricing.request import Request
 from fastcas.pricing.scenarios import MAX_STEPS, Reduction
 from fastcas.pricing.stochastic import StochasticVolatility
-from fastcas.qmc import frames, learning, loop, methods
+from fastcas.qmc import frames, learning, loop, methods, sampling
 from fastcas.qmc import rotation as rotations
 from fastcas.qmc.constraints import Support
 from fastcas.qmc.exponentials import first_column, grain, one_sided
@@ -114,6 +114,15 @@ def _mixed(reduction: Reduction, payoffs: np.ndarray) -> np.ndarray:
     return by_name.swapaxes(1, 2).reshape(-1, mixed.shape[-1])
 
 
+def _misses_forward(sweep: Sweep, seed: int) -> bool:
+    """Whether a pilot's mean forward is far from the true one, as a positive rho can make it."""
+    columns = sweep.paths(sampling.sobol(sweep.dim, seed, sampling.CONTROLS), 512)[0]
+    forwards = columns[sweep.model.levels.values.size]
+    surprises = forwards - sweep.model.forwards[0].sum() * columns[-1]
+    noise = 2 * surprises.std() / len(forwards) ** 0.5 + 1e-6 * np.abs(forwards).mean()
+    return bool(abs(surprises.mean()) > noise)
+
+
 def _integrand(reduction: Reduction) -> Integrand:
     request = reduction.request
     sweep = dense_sweep(reduction) if reduction.by_step else _learned_sweep(reduction)
@@ -128,7 +137,12 @@ def _integrand(reduction: Reduction) -> Integrand:
     # In the money, a vanilla payoff is the forward plus the other side's. That part of the slope is
     # known, so it is not left to a pilot that may never see the forward's tail.
     levels = model.levels
-    exercised = (means[0] >= levels.values[0]) - levels.below[0]
+    # If that tail holds much of its mean, the forward is no control, and every level is taken from
+    # the side that is bounded.
+    elusive = (
+        controlled and model.parameters[0, 1] > 0 and _misses_forward(sweep, request.settings.seed)
+    )
+    exercised = (means[0] >= (0.0 if elusive else levels.values[0])) - levels.below[0]
     known_slopes = np.outer(levels.scales, exercised)[..., None] * (
         controlled and levels.payout == VANILLA
     )
@@ -153,7 +167,7 @@ def _integrand(reduction: Reduction) -> Integrand:
         request.settings,
         _method(reduction),
         strikes * len(request.names),
-        noise=(1e-12,) * len(reduction.controls) * controlled,
+        noise=(np.inf if elusive else 1e-12,) * len(reduction.controls) * controlled,
         combine=combine,
         finer=finer,
     )
