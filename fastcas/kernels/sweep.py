@@ -33,6 +33,7 @@ class Job(NamedTuple):
     terms: int  # rows that the model needs in `Work.terms`
     scratch: int  # rows that the model needs in `Work.scratch`
     hermite_rows: int
+    components: tuple[int, int]  # the range of the mixture's components to add up
 
 
 class Work(NamedTuple):
@@ -105,7 +106,7 @@ def _sweep_tasks(
                 store(y, replicate - 1, load(y, replicate - 1) + job.bump)
             for i in range(widened):
                 store(normals, i, load(y, i))
-            for component in range(frame.drifts.shape[1]):
+            for component in range(*job.components):
                 weight = splat(1.0)
                 if widened:
                     drifts, widths = frame.drifts[problem], frame.widths[problem]

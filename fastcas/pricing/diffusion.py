@@ -15,17 +15,17 @@ from fastcas.pricing.stochastic import StochasticVolatility
 from fastcas.qmc import frames, learning, loop, methods, sampling
 from fastcas.qmc import rotation as rotations
 from fastcas.qmc.constraints import Support
-from fastcas.qmc.exponentials import first_column, grain, one_sided
+from fastcas.qmc.exponentials import first_column, one_sided, payoff_sizes
 from fastcas.qmc.integrand import Integrand, KernelIntegrand
 from fastcas.qmc.loop import Outcome
 from fastcas.qmc.rotation import Rotation
-from fastcas.qmc.sweeps import Sweep
+from fastcas.qmc.sweeps import Grain, Sweep
 
 
 def _sweep(frame: Frame, model: Diffusion) -> Sweep:
     (scenarios, strikes), intervals = model.levels.values.shape, len(model.ends)
     cost = scenarios * (150 * model.durations.shape[1] + 80 * intervals + 600 * strikes)
-    least = grain(model.forwards, model.levels)
+    least = Grain(payoff_sizes(model.forwards, model.levels)[:1])
     return Sweep(frame, model, scenarios * (strikes + 1), cost, intervals, CELL_ROWS, least)
 
 
@@ -104,7 +104,12 @@ def _learned_sweep(reduction: Reduction) -> Sweep:
         model.levels.values.shape[1],
         reduction.request.settings,
     )
-    return _sweep(frame, model)
+    sweep = _sweep(frame, model)
+    if (
+        reduction.smooth
+    ):  # Every path crosses the strike, and the frame is drawn to where it matters.
+        sweep.grain = None
+    return sweep
 
 
 def _mixed(reduction: Reduction, payoffs: np.ndarray) -> np.ndarray:

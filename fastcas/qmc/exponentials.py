@@ -7,6 +7,7 @@ import numpy as np
 
 from fastcas.kernels import design
 from fastcas.kernels.conditional import (
+    DIGITAL,
     FACTOR_GROUPS,
     FIRST_GROUP,
     VANILLA,
@@ -26,7 +27,7 @@ from fastcas.kernels.gaussian import (
 from fastcas.qmc import frames, linear, quadrature
 from fastcas.qmc.constraints import Signs
 from fastcas.qmc.rotation import Rotation, check_dense, from_moments, sweep_moments
-from fastcas.qmc.sweeps import Sweep
+from fastcas.qmc.sweeps import Grain, Sweep
 
 # Past this standard deviation of an exponent, terms leave the range of a double.
 MAX_DEVIATION = 15.0
@@ -39,11 +40,12 @@ def one_sided(forwards: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return mask
 
 
-def grain(forwards: np.ndarray, levels: Levels) -> float:
-    """The `grain` of a sweep over these terms and levels."""
-    if levels.smooth:
-        return 0.0
-    return float(levels.scales[0] * (np.abs(forwards[0]).sum() if levels.payout == VANILLA else 1))
+def payoff_sizes(forwards: np.ndarray, levels: Levels) -> np.ndarray:
+    """About the most that each problem pays on one path."""
+    if levels.payout == DIGITAL:
+        return levels.scales
+    size = np.abs(forwards).sum(axis=1) + 1e-300
+    return np.asarray(levels.scales * (size if levels.payout == VANILLA else 1 / size))
 
 
 def crosses_once(forwards: np.ndarray, loadings: np.ndarray, levels: np.ndarray) -> bool:
@@ -105,7 +107,7 @@ class ExponentialSums:
         columns += BELLS if conditioning.bells.shape[1] else 0
         count = levels.values.shape[1]
         cost = self.terms * (60 + self.market.factors.shape[3]) + 600 * count
-        least = grain(self.market.forwards, levels)
+        least = Grain(self.sizes(), self.per_level)
         if self.wanted is None:
             model = GaussianPayoffs(self.market, conditioning, levels)
             return Sweep(frame, model, columns, cost, self.terms, grain=least)
@@ -113,6 +115,16 @@ class ExponentialSums:
         table = FIRST_GROUP + FACTOR_GROUPS * (self.terms + self.market.factors.shape[2])
         greeks = GaussianSensitivities(self.market, conditioning, levels, self.wanted)
         return Sweep(frame, greeks, columns, cost, self.terms, table, least)
+
+    def sizes(self) -> np.ndarray:
+        """About the most that each problem pays on one path."""
+        return payoff_sizes(self.market.forwards, self.levels)
+
+    def factor(self) -> np.ndarray:
+        """The matrices (problems, terms, increments) that take increments to exponents."""
+        scaled = self.market.scales[..., None, None] * self.market.factors
+        by_step = np.einsum("psaf,ts->patfs", scaled, np.tri(scaled.shape[1]))
+        return by_step.reshape(self.problems, self.terms, self.increments)
 
     def certain(self) -> np.ndarray:
         """Mask (problems, outputs): where it is known which side of the level the sum ends on."""
@@ -166,7 +178,7 @@ class ExponentialSums:
     def sign_constraint(self) -> Signs:
         """The paper's constraint: each loading has its term's sign."""
         check_dense(self.increments)
-        return Signs(self.loadings(np.eye(self.increments)), np.sign(self.market.forwards[0]))
+        return Signs(self.factor()[0], np.sign(self.market.forwards[0]))
 
     def fit(self, levels: Levels, constrained: bool, samples: int, seed: int) -> Rotation:
         """The paper's rotation, from the gradients of the unsmoothed payoffs at `levels`."""

@@ -9,7 +9,7 @@ from fastcas.kernels.lanes import WIDTH
 from fastcas.kernels.statistics import regress
 from fastcas.qmc import sampling
 from fastcas.qmc.settings import Settings
-from fastcas.qmc.sweeps import Sweep
+from fastcas.qmc.sweeps import Grain, Sweep
 
 _MOST_PILOT = 8192
 _PILOT_DOUBLES = 2**22
@@ -22,7 +22,7 @@ class Integrand(Protocol):
     problems: int
     outputs: int
     first_n: int  # where a run to a tolerance starts
-    grain: float  # see `Sweep`
+    grain: Grain | None
 
     def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         """Raw sums over each half of points [start, stop): (rows, replicates, columns, 2)."""
@@ -64,7 +64,7 @@ class KernelIntegrand:
     ) -> None:
         self.sweep, self.settings, self.method, self.outputs = sweep, settings, method, outputs
         self.problems, self.first_n, self.finer = len(sweep.frame.head), first_n, finer
-        self.grain, self._combine = sweep.grain, combine
+        self.grain, self._combine = sweep.grain if sweep.dim else None, combine
         # Under the paper's methods variable i keeps coordinate i when the first is pre-integrated.
         skip = len(sweep.frame.slots) - sweep.dim if settings.method != "auto" else 0
         self._source = sampling.source(sweep.dim, settings, skip)

@@ -1,5 +1,6 @@
 """Expectations of a user's function of Gaussian variables."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,34 +10,63 @@ from fastcas.kernels.frame import Frame
 from fastcas.kernels.points import Points
 from fastcas.kernels.sweep import Job
 from fastcas.qmc import boundary as boundaries
-from fastcas.qmc import frames, functions, learning, loop, methods, sampling, sweeps
+from fastcas.qmc import (
+    frames,
+    functions,
+    learning,
+    loop,
+    methods,
+    plateaus,
+    rarity,
+    sampling,
+    sweeps,
+)
 from fastcas.qmc import rotation as rotations
 from fastcas.qmc.estimate import Estimate
 from fastcas.qmc.functions import Function
 from fastcas.qmc.integrand import KernelIntegrand
+from fastcas.qmc.plateaus import Plateau
 from fastcas.qmc.rotation import Rotation
 from fastcas.qmc.settings import read
 
 _LEADING = 256  # Variables whose order "auto" learns; the user's order is not known to be good.
+_LINES = 64  # Lines on which quadrature is checked.
+_BLIND_N = 4096  # Where a relative tolerance gives up, on a function that has only been zero.
 
 
 class _FunctionSweep(sweeps.Sweep):
     """A sweep whose one column is a Python function of the frame's increments."""
 
     def __init__(self, frame: Frame, function: Function) -> None:
-        self._increments, self._function = sweeps.increments(frame), function
+        self._components = [sweeps.increments(frame, k) for k in range(frame.drifts.shape[1])]
+        self._function = function
         # The function's cost is unknown. A high guess keeps each batch of points small.
         super().__init__(frame, None, 1, 1000.0 * (len(frame.slots) + 30))
 
     def _launch(self, job: Job, points: Points, out: np.ndarray) -> None:
         size, blocks = len(self.frame.slots), job.chunks * job.blocks
         where: Any = {"first_block": job.first_block, "bump": job.bump, "per_path": True}
-        paths = self._increments.run(points, job.problems, out.shape[1], blocks, **where)
-        values, weights = paths[:, :, size - 1 :].copy(), paths[0, :, -1]
-        used = weights > 0  # Padding has no weight, and is not shown to the function.
-        x = paths[0, :, :size].swapaxes(1, 2)[used] / weights[used, None]
-        values[0, :, 0][used] = weights[used] * self._function(x)
-        out[:] = values.reshape(*out.shape, -1).sum(axis=-1)
+        out[:] = 0.0
+        for component in self._components:
+            paths = component.run(points, job.problems, out.shape[1], blocks, **where)
+            values, weights = paths[:, :, size - 1 :].copy(), paths[0, :, -1]
+            used = weights > 1e-290  # Padding has no weight, and is not shown to the function.
+            x = paths[0, :, :size].swapaxes(1, 2)[used] / weights[used, None]
+            values[0, :, 0] = 0.0
+            if len(x):
+                values[0, :, 0][used] = weights[used] * self._function(x)
+            out += values.reshape(*out.shape, -1).sum(axis=-1)
+
+
+def _grain(plateau: Plateau | None, sweep: sweeps.Sweep, conditional: bool) -> sweeps.Grain | None:
+    """What one point adds when it falls off the plateau."""
+    # If a conditional value is constant, the direction holds all of the integrand.
+    if plateau is None or (conditional and plateau.height and not plateau.step):
+        return None
+    columns = sweep.paths(sampling.sobol(sweep.dim, 0, sampling.CONTROLS), rarity.PILOT)[0]
+    weighted = np.abs(columns[0] - plateau.height * columns[-1]).max()
+    unseen = plateau.step or abs(plateau.height) or 1.0
+    return sweeps.Grain(np.array([unseen]), jump=plateau.jump * min(weighted, unseen))
 
 
 def integrate(
@@ -58,7 +88,7 @@ def integrate(
         The order of the variables. By default one is fitted: on `boundary` if there is one.
     boundary : callable, optional
         Like `f`, and monotone along the rotation's first direction. That direction is integrated
-        by quadrature from the crossing outward, so `f` should be smooth along it.
+        from the crossing outward: by quadrature if `f` is smooth there, or else by strata.
     **settings
         As for `price`. The "preint" methods need a `boundary`; "pca" is the same as "std".
 
@@ -99,8 +129,11 @@ def integrate(
         function = value
     elif chosen.preintegrates:
         rotations.check_dense(dim)
-        function = boundaries.preintegrated(value, edge, np.eye(dim) if matrix is None else matrix)
-        dim, matrix = dim - 1, None
+        matrix = np.eye(dim) if matrix is None else matrix
+        lines = rotations.pilot_points(dim, _LINES, chosen.seed)[:, 1:]
+        smooth = boundaries.is_smooth(value, edge, matrix, np.vstack([lines, 3 * lines]))
+        function = boundaries.preintegrated(value, edge, matrix, smooth)
+        dim, matrix = dim - smooth, None
     else:
 
         def function(x: np.ndarray) -> np.ndarray:
@@ -117,7 +150,20 @@ def integrate(
     if learned:
         method = method.split("-")[0] + "-auto"
         frame = learning.learn(
-            frame, lambda t: _FunctionSweep(t, function), 1, chosen, most=_LEADING
+            frame, lambda t: _FunctionSweep(t, function), 1, chosen, most=_LEADING, anywhere=True
         )
-    integrand = KernelIntegrand(_FunctionSweep(frame, function), chosen, method, 1)
-    return loop.run(integrand, chosen).estimate(chosen, 0)
+    sweep = _FunctionSweep(frame, function)
+    plateau = plateaus.find(function, rotations.pilot_points(dim, rarity.PILOT, chosen.seed))
+    sweep.grain = _grain(plateau, sweep, edge is not None and chosen.preintegrates)
+    seen = plateau is None or plateau.height or plateau.step
+    if not (seen or chosen.abs_tol):
+        chosen = dataclasses.replace(chosen, max_n=max(min(chosen.max_n, _BLIND_N), chosen.n or 1))
+    integrand = KernelIntegrand(sweep, chosen, method, 1)
+    estimate = loop.run(integrand, chosen).estimate(chosen, 0)
+    if not (seen or estimate.value):
+        loop.warn(
+            "the integrand was 0 at every point, so its event is too rare to have been seen: "
+            "stderr is what one point of value 1 would have added",
+            UserWarning,
+        )
+    return estimate

@@ -19,6 +19,7 @@ CONFIDENCE = 0.99
 # A sample of replicates can be tight by luck. Before stopping, the loop assumes that the last
 # doubling of n cut the error by no more than this.
 _BELIEVABLE_GAIN = 2.0
+_VISIBLE = 3.0  # Standard errors by which a value must stand out, for its event to have been seen.
 _MAX_GRID = 10_000
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -141,11 +142,16 @@ def _measure(
     replicates = np.ascontiguousarray(integrand.finish(rows, sums / count, n))
     summary = np.empty((2, len(rows), replicates.shape[2]))
     summarise(replicates, summary)
-    if integrand.grain:
-        # Replicates that all agree have not seen the other side of the level. That is no proof
-        # that it is out of reach, so the error is what one path there would have added.
+    if grain := integrand.grain:
+        # Replicates that all agree, or that cannot tell the value from nothing or from
+        # certainty, have not seen the other side of the level. That is no proof that it is out
+        # of reach, so the error is at least what one path there would have added.
         mean, error = summary[..., : integrand.outputs]
-        error[error <= 2 * ROUNDING * np.abs(mean)] = integrand.grain / (count * sums.shape[1])
+        sizes = grain.sizes[rows, None]
+        margin = np.minimum(np.abs(mean), np.abs(mean - sizes))
+        blind = (error <= 2 * ROUNDING * np.abs(mean)) | (margin <= _VISIBLE * error)
+        blind = blind.reshape(len(rows), -1, grain.together).all(axis=2).repeat(grain.together, 1)
+        np.maximum(error, np.where(blind, sizes, grain.jump) / (count * sums.shape[1]), out=error)
     return replicates, summary[0], summary[1]
 
 

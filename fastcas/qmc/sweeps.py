@@ -1,7 +1,7 @@
 """Launch the path kernel: for sums over a range of points, for each path's values, or for C."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,14 @@ def _power_below(x: float) -> int:
     return 1 << max(int(x).bit_length() - 1, 0)
 
 
+class Grain(NamedTuple):
+    """What one path could add to an output, if it met an event that the others missed."""
+
+    sizes: np.ndarray  # (problems,)
+    together: int = 1  # outputs that one event decides, as the Greeks at one strike
+    jump: float = 0.0  # what a path adds by crossing a jump that the points have seen
+
+
 @dataclasses.dataclass
 class Sweep:
     """A model with its frame. Its columns are the model's, the Hermite controls and the weight."""
@@ -36,7 +44,8 @@ class Sweep:
     model_cost: float  # about how many operations the model spends on a path
     terms: int = 0
     scratch: int = 0
-    grain: float = 0.0  # for a payoff that nothing smooths: about what one path can add
+    grain: Grain | None = None  # None if no event can hide from the points
+    component: int | None = None  # one of the mixture's, in place of the sum over all
 
     def __post_init__(self) -> None:
         frame = self.frame
@@ -46,10 +55,12 @@ class Sweep:
         per_component = self.model_cost + rows * columns + 4 * self.columns
         self.cost = 70.0 * self.dim + frame.drifts.shape[1] * per_component
         last_row = int(frame.monomials.max()) if len(frame.monomials) else 0
+        only = self.component
         self._sizes = (
             self.terms,
             self.scratch,
             -(-last_row // HERMITE_DEGREE) * HERMITE_DEGREE + 1,
+            (0, frame.drifts.shape[1]) if only is None else (only, only + 1),
         )
 
     def run(
@@ -149,7 +160,7 @@ def gradient_moments(values: np.ndarray, scales: np.ndarray | float = 1 / BUMP) 
     return moments / samples
 
 
-def increments(frame: Frame) -> Sweep:
+def increments(frame: Frame, component: int | None = None) -> Sweep:
     """The sweep whose columns are the frame's increments."""
     size = len(frame.slots)
-    return Sweep(frame, Identity(size), size, size)
+    return Sweep(frame, Identity(size), size, size, component=component)
