@@ -23,10 +23,12 @@ from fastcas.kernels.special import exp
 # Columns of `summary`. LEFT_OVER is the largest variance that z leaves in a term. STRAIN is how
 # much of a leading variable's Gaussian decay the payoff's growth cancels, at the furthest level: at
 # 1 the mass has left the origin. WIDTHS are the standard deviations to sample those variables with.
-LEFT_OVER, STRAIN, WIDTHS = range(3)
+# STEEPNESS bounds how fast the crossing moves with the other variables; see `_steepness`.
+LEFT_OVER, STRAIN, STEEPNESS, WIDTHS = range(4)
 # The widest variable is sampled this much wider. What the controls leave grows like a power of it,
 # and the weight then takes the integrand to zero at the faces of the cube, as Sobol' points need.
 _WIDENING = 0.6
+_HELD = np.False_  # As a literal, Numba would compile a second copy of `_aim` for it.
 
 
 @inner
@@ -179,6 +181,72 @@ def _control_means(
 
 
 @inner
+def _steepness(
+    market: Market,
+    conditioning: Conditioning,
+    problem: int,
+    level: float,
+    z: float,
+    reach: float,
+    vectors: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> float:
+    """Bound the crossing's slope in the other variables: infinite if two crossings may merge.
+
+    The slope is the gradient of the sides' log ratio across z, over its gradient along z. A side's
+    gradient is the mean of its terms' gradients v_j, weighted by their shares. Within `reach` of
+    the crossing a share grows at most by exp(reach |v_j - mean|), which gives one bound. If the
+    loadings of one side all lie above the other's there is a second, which holds everywhere.
+    """
+    shares, overlaps, gradient = vectors
+    forwards, loadings = market.forwards[problem], conditioning.loadings[problem]
+    convexity, way = conditioning.convexity[problem], math.copysign(1.0, dot(shares, loadings))
+    along, across = abs(dot(shares, loadings)), 0.0
+    # The rising side's least loading, and the falling side's greatest and its largest deviation.
+    least = 0.0 if way * level < 0.0 else np.inf
+    most, wander = 0.0 if way * level > 0.0 else -np.inf, 0.0
+    for j in range(len(forwards)):
+        if way * forwards[j] > 0.0:
+            least = min(least, loadings[j])
+        elif forwards[j]:
+            most, wander = max(most, loadings[j]), max(wander, abs(2.0 * convexity[j]) ** 0.5)
+    # A second crossing would be on the far side of the origin.
+    reach += 0.0 if least > most else abs(z)
+    for part in range(3):  # The falling side, both together, and the rising side.
+        side = way * (part - 1.0)
+        rest = 1.0  # The level's share.
+        for j in range(len(forwards)):
+            overlaps[j] = shares[j] if not side else max(side * shares[j], 0.0)
+            rest -= overlaps[j]
+        for i in range(len(gradient)):
+            gradient[i] = 0.0
+        _add_gradient(market, problem, overlaps, gradient)
+        centre = dot(overlaps, loadings)
+        square = max(dot(gradient, gradient) - centre * centre, 0.0)
+        if not side:
+            across += square**0.5
+            continue
+        _load_onto_terms(market, problem, gradient, overlaps)
+        for j in range(len(forwards) + 1):
+            share, offset, apart = rest if side * level < 0.0 else 0.0, -centre, square
+            if j < len(forwards):
+                share, offset = max(side * shares[j], 0.0), loadings[j] - centre
+                apart = abs(square + 2.0 * (convexity[j] - overlaps[j] + centre * loadings[j]))
+            growth = math.exp(min(reach * (apart + offset * offset) ** 0.5, 600.0))
+            gain = min(share * growth, 1.0) - share
+            across += gain * apart**0.5
+            along -= gain * max(-way * side * offset, 0.0)
+    bound = across / along if along > 0.0 else np.inf
+    if least - most > 1e-9 * abs(least):
+        everywhere = 0.0
+        for j in range(len(forwards)):
+            if way * forwards[j] > 0.0:
+                deviation = abs(2.0 * convexity[j]) ** 0.5
+                everywhere = max(everywhere, (deviation + wander) / (loadings[j] - most))
+        bound = min(bound, everywhere)
+    return bound
+
+
+@inner
 def _choose_tilts(forwards: np.ndarray, loadings: np.ndarray, z: float, tilts: np.ndarray) -> None:
     """Fill `tilts` (LINEAR, terms), each scaled so that sum_j |tilt_j F_j| is 1."""
     size, centre = 1e-300, 0.0
@@ -228,6 +296,8 @@ def _lay_bridge(
 def design(
     market: Market,
     levels: np.ndarray,
+    reaches: np.ndarray,
+    aimed: bool,
     frame: Frame,
     conditioning: Conditioning,
     summary: np.ndarray,
@@ -235,13 +305,14 @@ def design(
     """Fill in `conditioning` and `summary`, aiming at the middle of each row of `levels`.
 
     A frame with a mirror, and a head that is zero, is filled in too. A frame without one is a given
-    rotation, and is kept; `conditioning.loadings` then holds its direction on entry.
+    rotation, and is kept. Unless z is to be `aimed`, `conditioning.loadings` holds its direction on
+    entry.
     """
     terms, increments = market.forwards.shape[1], len(frame.slots)
     free = frame.mirror.shape[1] > 0
     leading = summary.shape[1] - WIDTHS
     direction, gradient = np.empty(increments), np.empty(increments)
-    elapsed, shares = np.empty(increments + 1), np.empty(terms)
+    elapsed, shares, overlaps = np.empty(increments + 1), np.empty(terms), np.empty(terms)
     history = np.empty((market.factors.shape[2], market.scales.shape[1]))
     rows = np.empty((3, terms // WIDTH + 1, WIDTH))
     flat = rows.reshape(3, rows.shape[1] * WIDTH)
@@ -251,9 +322,9 @@ def design(
     for problem in range(len(levels)):
         loadings, head = conditioning.loadings[problem], frame.head[problem]
         for i in range(increments):
-            direction[i] = 0.0 if free else loadings[i]
+            direction[i] = 0.0 if aimed else loadings[i]
         vectors, count = (loadings, shares, gradient), levels.shape[1]
-        z = _aim(market, problem, levels[problem, count // 2], free, direction, vectors)
+        z = _aim(market, problem, levels[problem, count // 2], aimed, direction, vectors)
         _choose_tilts(market.forwards[problem], loadings, z, conditioning.tilts[problem])
         _control_means(market, conditioning, problem, history, (rows, flat))
         largest, left_over = 0.0, 0.0
@@ -287,12 +358,17 @@ def design(
             for i in range(leading):
                 for k in range(leading):
                     head[i + 1, k] = axes[k, i]
-        strain = 0.0
-        for end in (0, count - 1):
+        strain, steepness = 0.0, 0.0
+        for k in range(count):
+            level = levels[problem, k]
             if count > 1:
-                z = _aim(market, problem, levels[problem, end], count < 0, direction, vectors)
+                z = _aim(market, problem, level, _HELD, direction, vectors)
             for i in range(leading):
                 strain = max(strain, z * bends[i])
+            reach, scratch = reaches[problem], (shares, overlaps, gradient)
+            bound = _steepness(market, conditioning, problem, level, z, reach, scratch)
+            steepness = max(steepness, bound)
+        summary[problem, STEEPNESS] = steepness
         summary[problem, LEFT_OVER], summary[problem, STRAIN] = left_over, strain
         _normalise(bends)
         for i in range(leading):

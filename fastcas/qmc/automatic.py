@@ -3,14 +3,14 @@
 import numpy as np
 
 from fastcas.kernels import design
+from fastcas.kernels.conditional import DIGITAL
 from fastcas.kernels.frame import Frame
 from fastcas.kernels.gaussian import BELLS, LINEAR, PRODUCTS, Conditioning
-from fastcas.qmc import frames, linear, loop, mixture, quadrature
-from fastcas.qmc.constraints import Fixed
+from fastcas.qmc import frames, loop, mixture, quadrature
 from fastcas.qmc.exponentials import ExponentialSums
 from fastcas.qmc.integrand import KernelIntegrand
 from fastcas.qmc.loop import Outcome
-from fastcas.qmc.rotation import Rotation, from_moments
+from fastcas.qmc.rotation import Rotation
 from fastcas.qmc.settings import DEFAULT_N, Settings
 
 _LEADING = 12  # Variables that are ordered by curvature, and widened.
@@ -23,15 +23,31 @@ _MIXTURE_NOISE = _NOISE[:LINEAR] + (np.inf,) * PRODUCTS
 _HEAVY, _STRAINED = 1.0, 0.3
 # Past this variance a term's mean comes from beyond the nodes of the first Gauss-Hermite rules.
 _BEYOND_NODES = 4.0
+# Past this steepness the conditional value may hold a ledge that few points fall on.
+_SHEER = 8.0
+_WITHIN_SIGHT = 5e-5
+_FIRST_N, _FIRST_N_HARD, _FIRST_N_SHEER = 32, 256, 2048
+
+
+def _reaches(sums: ExponentialSums, settings: Settings) -> np.ndarray:
+    """How many standard deviations out the mass is still above the error that is allowed."""
+    share = np.maximum(settings.abs_tol / sums.sizes(), settings.rel_tol)
+    return np.sqrt(-2 * np.log(share.clip(1e-11, 1e-4))) - 0.3
 
 
 class _Plan:
     """The direction, the order and the widths of the other variables, and the controls."""
 
-    def __init__(self, sums: ExponentialSums, rotation: Rotation | None) -> None:
+    def __init__(
+        self,
+        sums: ExponentialSums,
+        settings: Settings,
+        rotation: Rotation | None = None,
+        directions: np.ndarray | None = None,
+    ) -> None:
         problems, terms, size = sums.problems, sums.terms, sums.increments
         leading = min(size - 1, _LEADING)
-        self.sums, self.rotation = sums, rotation
+        self.sums, self.settings, self.rotation = sums, settings, rotation
         self.conditioning = Conditioning(
             np.empty((problems, terms)),
             np.empty((problems, terms)),
@@ -54,7 +70,9 @@ class _Plan:
             )
         else:
             self.frame = frames.dense(size, rotation.matrix, 1)
-            self.conditioning.loadings[0, :size] = rotation.direction
+            directions = rotation.direction
+        if directions is not None:
+            self.conditioning.loadings[:, :size] = directions
         levels = sums.levels.values
         if levels.shape[1] > 1 or sums.thorough:
             # Aim where the absolute errors are largest: at the level nearest to the mean.
@@ -66,23 +84,37 @@ class _Plan:
             aim = np.minimum(mean, high) if sums.thorough else np.clip(mean, low, high)
             levels = np.stack([low, aim, high], axis=1)
         self.summary = np.empty((problems, design.WIDTHS + leading))
-        design.design(sums.market, levels, self.frame, self.conditioning, self.summary)
+        reaches, aimed = _reaches(sums, settings), directions is None
+        design.design(
+            sums.market, levels, reaches, aimed, self.frame, self.conditioning, self.summary
+        )
+        self.steepness = self.summary[:, design.STEEPNESS]
 
     def hard(self) -> np.ndarray:
         """Mask of the problems that may need a mixture."""
         left_over, strain = self.summary[:, design.LEFT_OVER], self.summary[:, design.STRAIN]
-        return (left_over > _HEAVY) | (strain > (0.0 if self.sums.thorough else _STRAINED))
+        hard = (left_over > _HEAVY) | (strain > (0.0 if self.sums.thorough else _STRAINED))
+        if self.sums.levels.payout == DIGITAL and self.sums.wanted is None:
+            # A bounded payoff needs one only for a chance that is too small for the points to meet.
+            hard &= self.settings.abs_tol < _WITHIN_SIGHT * self.sums.sizes()
+        return hard
+
+    def sheer(self) -> np.ndarray:
+        """Mask of the problems whose conditional value is not known to be smooth."""
+        return ~(self.steepness <= _SHEER)
 
     def by_quadrature(
         self, settings: Settings, judged: np.ndarray | None
     ) -> tuple[Outcome, np.ndarray]:
         """The outcome of the Gauss-Hermite rules, and a mask of the problems that they failed."""
         sweep = self.sums.sweep(self.frame, self.conditioning)
-        outcome, unsettled = quadrature.integrate(sweep, self.sums.outputs, settings, judged)
-        return outcome, unsettled | (self.summary[:, design.LEFT_OVER] > _BEYOND_NODES)
+        steepness = np.where(
+            self.summary[:, design.LEFT_OVER] > _BEYOND_NODES, np.inf, self.steepness
+        )
+        return quadrature.integrate(sweep, self.sums.outputs, steepness, settings, judged)
 
     def integrand(self, settings: Settings, hard: bool) -> KernelIntegrand:
-        """The integrand to sample; a `hard` one is a single problem."""
+        """The integrand to sample; a `hard` one is a single problem. All are sheer, or none."""
         sums, noise = self.sums, _NOISE
         widths = np.array(self.summary[:, design.WIDTHS :], order="C")
         drifts = np.zeros((sums.problems, 1, widths.shape[1]))
@@ -104,7 +136,11 @@ class _Plan:
             bells = shares / (shares.sum(axis=1, keepdims=True) + 1e-300)
             conditioning, noise = conditioning._replace(bells=bells), noise + _NOISE[:1] * BELLS
         sweep = sums.sweep(Frame(drifts, widths, *self.frame[2:]), conditioning)
-        first_n = 256 if hard else 32
+        first_n = _FIRST_N_HARD if hard else _FIRST_N
+        if self.sheer()[0]:
+            first_n = max(_FIRST_N_SHEER >> drifts.shape[1].bit_length() - 1, 64)
+        else:
+            sweep.grain = None
         return KernelIntegrand(
             sweep, settings, "preint-auto", sums.outputs, noise=noise, first_n=first_n
         )
@@ -114,7 +150,7 @@ def integrand(
     sums: ExponentialSums, settings: Settings, rotation: Rotation | None = None
 ) -> KernelIntegrand:
     """One problem as an integrand to sample, however few its variables."""
-    plan = _Plan(sums, rotation)
+    plan = _Plan(sums, settings, rotation)
     return plan.integrand(settings, bool(plan.hard()[0]))
 
 
@@ -122,25 +158,28 @@ def _sample(
     plan: _Plan, rows: np.ndarray, settings: Settings, judged: np.ndarray | None
 ) -> Outcome:
     """Sample some rows of a batch: the easy ones together, and each hard one alone."""
-    sums, hard = plan.sums, plan.hard()[rows]
-    if sums.problems == 1 or (len(rows) == sums.problems and not hard.any()):
+    sums, hard, sheer = plan.sums, plan.hard()[rows], plan.sheer()[rows]
+    if sums.problems == 1 or (len(rows) == sums.problems and not (hard | sheer).any()):
         return loop.run(plan.integrand(settings, bool(hard[0])), settings, judged)
     outcome = Outcome.known(np.empty((len(rows), sums.outputs)), settings)
-    for group in filter(len, [np.flatnonzero(~hard), *np.flatnonzero(hard)[:, None]]):
-        part = _Plan(sums.take(rows[group]), plan.rotation).integrand(settings, hard[group[0]])
+    together = [np.flatnonzero(~hard & ~sheer), np.flatnonzero(~hard & sheer)]
+    for group in filter(len, [*together, *np.flatnonzero(hard)[:, None]]):
+        again = _Plan(sums.take(rows[group]), settings, plan.rotation)
+        part = again.integrand(settings, hard[group[0]])
         outcome.put(
             group, loop.run(part, settings, None if judged is None else judged[rows[group]])
         )
     return outcome
 
 
-def _monotone_rotation(sums: ExponentialSums) -> Rotation:
-    """A direction that scales the terms opposite the level together, and holds the others."""
-    moving = sums.market.forwards[0] * np.copysign(1.0, np.median(sums.levels.values)) > 0
-    factor = sums.loadings(np.eye(sums.increments))
-    direction = linear.least_squares(factor / (np.abs(factor).max() or 1.0), moving.astype(float))
-    first = direction if np.abs(direction).max() > 1e-100 else np.ones(sums.increments)
-    return from_moments(np.zeros((sums.increments,) * 2), Fixed(first))
+def _monotone_directions(sums: ExponentialSums) -> np.ndarray:
+    """Directions that scale the terms opposite the level together, and hold the others."""
+    side = np.copysign(1.0, np.median(sums.levels.values, axis=1, keepdims=True))
+    factor = sums.factor()
+    inverse = np.linalg.pinv(factor, rcond=1e-7)
+    directions = np.einsum("pvt,pt->pv", inverse, sums.market.forwards * side > 0)
+    directions[~directions.any(axis=1)] = 1.0
+    return np.asarray(directions / np.hypot.reduce(directions, axis=1, keepdims=True))
 
 
 def solve(
@@ -150,7 +189,7 @@ def solve(
     rotation: Rotation | None = None,
 ) -> Outcome:
     """Estimate a batch: exactly, by quadrature, or by sampling, as the variables left allow."""
-    plan, left = _Plan(sums, rotation), sums.increments - 1
+    plan, left = _Plan(sums, settings, rotation), sums.increments - 1
     if left > quadrature.MOST_VARIABLES or (left and settings.sampler is not None):
         return _sample(plan, np.arange(sums.problems), settings, judged)
     if left == 0:
@@ -159,15 +198,15 @@ def solve(
     outcome, unsettled = plan.by_quadrature(settings, judged)
     if not unsettled.any():
         return outcome
-    rows = np.flatnonzero(unsettled)
-    for row in rows[:, None] if rotation is None else ():
-        # Where two crossings merge the conditional value has a kink, which stalls the rules.
-        alone = sums.take(row)
-        again = _Plan(alone, _monotone_rotation(alone))
-        retried, unsettled[row] = again.by_quadrature(
-            settings, None if judged is None else judged[row]
+    if rotation is None:
+        # Where two crossings merge the conditional value has a kink. This direction has none.
+        rows = np.flatnonzero(unsettled)
+        rest = sums.take(rows)
+        again = _Plan(rest, settings, directions=_monotone_directions(rest))
+        retried, unsettled[rows] = again.by_quadrature(
+            settings, None if judged is None else judged[rows]
         )
-        outcome.put(row, retried)
+        outcome.put(rows, retried)
     if len(rows := np.flatnonzero(unsettled)):
         outcome.put(rows, _sample(plan, rows, settings, judged))
     return outcome

@@ -24,6 +24,9 @@ MOST_VARIABLES = max(_ORDERS)
 # With no tolerance given, the rules aim for the first relative error. Short of the second they
 # are not converging as they do on smooth integrands, and sampling takes over.
 _AIM, _ACCEPTED = 1e-11, 1e-7
+# Rules that are too coarse for a ledge can agree by chance. One counts once its error on a ledge
+# of the integrand's greatest steepness would be below this share of the ledge's height.
+_RESOLVED = 1e-3
 
 
 @functools.cache
@@ -53,39 +56,45 @@ def _origin(dim: int) -> Points:
 
 
 def integrate(
-    sweep: Sweep, outputs: int, settings: Settings, judged: np.ndarray | None
+    sweep: Sweep,
+    outputs: int,
+    steepness: np.ndarray,
+    settings: Settings,
+    judged: np.ndarray | None,
 ) -> tuple[Outcome, np.ndarray]:
     """Raise the order until successive rules agree. Also return a mask of the unsettled.
 
-    The error is taken from the last two changes, since one of them can be small by chance.
+    The error is taken from the last two changes, since one of them can be small by chance. On the
+    ledge Phi(steepness * y), each order cuts the error by steepness^2 / (steepness^2 + 2).
     """
-    rows = np.arange(len(sweep.frame.head))
-    outcome = Outcome.known(np.empty((len(rows), outputs)), settings, "quadrature")
+    outcome = Outcome.known(np.zeros((len(steepness), outputs)), settings, "quadrature")
+    gains = 1 - 2 / (steepness[:, None] ** 2 + 2)
+    unsettled = np.ones(len(steepness), bool)
+    rows, done = np.flatnonzero(gains ** _ORDERS[sweep.dim][-1][-1] < _RESOLVED), ()
     factor = student(settings.replicates, CONFIDENCE)
     history = np.empty((len(rows), outputs, 0))
     for orders in _ORDERS[sweep.dim]:
+        if not len(rows):
+            break
+        done += orders
         points, starts, size = _stage(sweep.dim, orders)
         sums = sweep.run(points, rows, 1, points.nodes.shape[1])[:, 0, :outputs]
         history = np.concatenate([history, np.add.reduceat(sums, starts, axis=-1)], axis=-1)
         value = history[..., -1]
-        change = np.maximum(
-            np.abs(value - history[..., -2]), 0.03 * np.abs(history[..., -2] - history[..., -3])
-        )
+        discount = np.maximum(gains[rows] ** (done[-1] - done[-3]), 0.03)
+        earlier = discount * np.abs(history[..., -2] - history[..., -3])
+        change = np.maximum(np.abs(value - history[..., -2]), earlier)
         stderr = np.maximum(0.5 * change, ROUNDING * np.abs(value))
         outcome.value[rows], outcome.stderr[rows], outcome.n[rows] = value, stderr, size
         met = factor * stderr <= (
             settings.tolerance(value) if settings.adaptive else _AIM * abs(value)
         )
+        accepted = met if settings.adaptive else stderr <= _ACCEPTED * np.abs(value)
         if judged is not None:
-            met |= ~judged[rows]
-        if settings.adaptive:
-            outcome.converged[rows] = met
-        going = ~met.all(axis=1)
+            met, accepted = met | ~judged[rows], accepted | ~judged[rows]
+        resolved = gains[rows] ** done[-1] < _RESOLVED
+        unsettled[rows] = ~(accepted & resolved).all(axis=1)
+        going = ~(met & resolved).all(axis=1)
         rows, history = rows[going], history[going]
-        if not len(rows):
-            break
     outcome.replicates[:] = outcome.value[:, None]
-    if settings.adaptive:
-        return outcome, ~np.asarray(outcome.converged.all(axis=1))
-    rough = ~(outcome.stderr <= _ACCEPTED * np.abs(outcome.value))
-    return outcome, np.asarray((rough if judged is None else rough & judged).any(axis=1))
+    return outcome, unsettled
