@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import importlib.resources
 import os
+import shutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,8 +13,9 @@ from typing import Any
 
 from fastcas._version import __version__
 from fastcas._warmup import warm_up
-from fastcas.book import executors, reading, writing
+from fastcas.book import executors, reading, terminal, writing
 from fastcas.book.chunks import Job
+from fastcas.book.columns import Naming
 from fastcas.book.journal import Journal
 from fastcas.book.planning import Conventions
 from fastcas.book.run import Run
@@ -26,7 +28,7 @@ _EXAMPLE = """example:
 
 exit status: 0 all rows priced; 1 some failed or missed the tolerance; 2 unusable file or flags"""
 # Flags that change no number, and so may differ when a run is resumed.
-_NOT_SETTINGS = ("command", "book", "output", "resume", "scheduler")
+_NOT_SETTINGS = ("command", "book", "output", "resume", "scheduler", "strict")
 _INTERRUPTED, _CLOSED_PIPE = 130, 141
 
 
@@ -47,7 +49,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--abs-tol", type=float, metavar="X", help="refine each price to this error, at 99%%")
     add("--rel-tol", type=float, metavar="X", help="or to this fraction of the price")
     add("--greeks", metavar="NAMES", help="any of delta,gamma,vega,rho,theta,maturity_theta")
-    add("--valuation-date", metavar="DATE", help="what dates are counted from, as 2026-01-31")
+    add("--valuation-date", metavar="DATE", help="as 2026-01-31, or '2026-01-31 09:30'")
+    add("--column", action="append", metavar="THEIRS=OURS", help="read a column as an argument")
+    add(
+        "--ignore", action="append", metavar="NAME", help="pass a column through, without a warning"
+    )
+    add("--strict", action="store_true", help="refuse any other unread column but id")
     add("--resume", action="store_true", help="continue an interrupted run to the same output")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://host:8786")
     add("--n", type=int, help="points in each replicate (default: 1024)")
@@ -63,8 +70,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(message: object, *_: Any, **__: Any) -> None:
-    print(f"fastcas: {message}", file=sys.stderr)
+def _say(message: object, *_: object, **__: object) -> None:
+    text = f"fastcas: {message}"
+    if sys.stderr.isatty():
+        text = terminal.wrap(text, shutil.get_terminal_size().columns)
+    print(text, file=sys.stderr)
 
 
 def _read_book(name: str, output: Path | None) -> bytes:
@@ -75,6 +85,17 @@ def _read_book(name: str, output: Path | None) -> bytes:
                     f"{path} is the input, and is never overwritten: choose another output"
                 )
         return reading.read_bytes(file)
+
+
+def _naming(flags: argparse.Namespace) -> Naming:
+    renamed: dict[str, str] = {}
+    for pair in flags.column or ():
+        theirs, equals, ours = pair.rpartition("=")
+        if not equals:
+            raise ValueError(f"--column must be THEIRS=OURS, as Expiry=maturity, got {pair!r}")
+        if renamed.setdefault(theirs, ours) != ours:
+            raise ValueError(f"--column reads {theirs!r} as both {renamed[theirs]!r} and {ours!r}")
+    return Naming.checked(renamed, flags.ignore, flags.strict)
 
 
 def _advance(run: Run, journal: Journal | None, scheduler: str | None) -> None:
@@ -101,11 +122,13 @@ def _price(flags: argparse.Namespace) -> int:
     resumable = output is not None and not writing.is_stream(output)
     if flags.resume and not resumable:
         raise ValueError("--resume needs -o, with the output file of the run to continue")
+    naming = _naming(flags)
     data = _read_book(flags.book, output)
-    table = reading.read_table(data, flags.encoding)
+    table = reading.read_table(data, flags.encoding, naming)
     if output:
         writing.check_output(output, len(table.lines))
-    run = Run(table, job, Conventions(flags.valuation_date, flags.decimal, flags.date_order))
+    conventions = Conventions(flags.valuation_date, flags.decimal, flags.date_order)
+    run = Run(table, job, conventions, naming)
     journal = Journal(output, data, given, flags.resume) if output and resumable else None
     try:
         run.results.update(journal.done if journal else {})
@@ -114,7 +137,7 @@ def _price(flags: argparse.Namespace) -> int:
         if output:
             writing.write_file(output, *priced)
         elif sys.stdout.isatty():
-            print(writing.terminal_table(*priced), end="")
+            print(terminal.render(*priced, shutil.get_terminal_size().columns), end="")
         else:
             writing.write_csv(sys.stdout.buffer, *priced)
     except (OSError, KeyboardInterrupt):
@@ -149,6 +172,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     flags = _parser().parse_args(arguments)
     try:
         with warnings.catch_warnings():
+            # What was assumed about a book is part of the answer, whatever PYTHONWARNINGS says.
+            warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _say
             return _run(flags)
     except KeyboardInterrupt:
@@ -156,6 +181,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
     except (ValueError, ImportError) as error:
         _say(error)
+        return 2
+    except MemoryError:
+        _say("there is not enough memory for this book: split it")
         return 2
     except OSError as error:
         if not error.filename:

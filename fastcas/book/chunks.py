@@ -8,7 +8,7 @@ import numpy as np
 
 from fastcas import _checks, _version
 from fastcas.book import columns
-from fastcas.book.cells import Dated
+from fastcas.book.cells import Dated, within
 from fastcas.book.planning import Group
 from fastcas.pricing import api, many
 from fastcas.pricing.option import Option
@@ -61,6 +61,8 @@ def _problem(group: Group, job: Job) -> tuple[Request, api.Model]:
         arguments["fixings"] = _future_fixings(
             arguments["fixings"], arguments.get("past_fixings", ())
         )
+    if type(arguments.get("fixings")) is tuple and "maturity" in arguments:
+        arguments["fixings"] = within(arguments["fixings"], arguments["maturity"])
     if type(correlation := arguments.get("correlation")) is tuple:
         assets = np.size(arguments.get("spot", ()))
         if len(correlation) != assets * assets:

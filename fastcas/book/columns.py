@@ -4,39 +4,36 @@ import dataclasses
 import difflib
 import functools
 import re
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
 
-from fastcas.book.table import Table, as_text
+from fastcas import _checks
+from fastcas.book.table import Cell, Table, as_text, distinct
+from fastcas.book.vocabulary import KINDS, OTHER_NAMES
 from fastcas.pricing.black_scholes import BlackScholes
 from fastcas.pricing.option import Option
 from fastcas.pricing.stochastic import MODELS
 
-KINDS = {"call": "call", "c": "call", "put": "put", "p": "put"}
 RESULTS = ("price", "stderr", "bias", "converged")
+DEFAULT_MODEL = "black_scholes"
 _PREFIX = "fastcas_"
-# Names that desks use for an argument. They are reported, since a default would misprice the book.
-_OTHER_NAMES = {
-    "vol": ("volatility", "impliedvol"),
-    "rate": ("r", "rfr", "interestrate", "riskfreerate", "riskfree"),
-    "dividend": ("q", "div", "divyield", "dividendyield"),
-    "correlation": ("corr", "correl"),
-    "maturity": ("expiry", "expiration", "maturitydate", "expirydate"),
-    "fixings": ("nfixings", "numfixings", "fixingdates", "fixingtimes"),
-}
+# What a book cannot do without; and what it needs unless a second column may say otherwise.
+_REQUIRED = ("maturity", "spot")
+_REQUIRED_WITHOUT = {"strike": "payoff", "vol": "model"}
+_UNNAMED_INDEX = re.compile(r"__index_level_[0-9]+__")
 
 
-def models() -> dict[str, Any]:
+def models() -> dict[str, type]:
     """The classes that the `model` column can name."""
-    return {"black_scholes": BlackScholes, **MODELS}
+    return {DEFAULT_MODEL: BlackScholes, **MODELS}
 
 
 @functools.cache
-def parameters(kind: Any) -> dict[str, bool]:
+def parameters(kind: type) -> dict[str, bool]:
     """A class's arguments, and whether each is required."""
     return {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
 
 
-def squash(name: Any) -> str:
+def squash(name: Cell) -> str:
     """A name without case, spaces or punctuation."""
     return re.sub(r"[\W_]+", "", as_text(name)[:200].casefold())
 
@@ -47,13 +44,62 @@ def arguments() -> dict[str, str]:
     return {squash(n): n for n in ("model", *of_classes, "steps", "scheme", "abs_tol", "rel_tol")}
 
 
-def recognised(row: list[Any]) -> int:
-    """How many of a row's cells name an argument."""
-    return len(arguments().keys() & {squash(cell) for cell in row if isinstance(cell, str)})
+def absent(found: Collection[str | None]) -> list[str]:
+    """The arguments that every row would need, and that are not among those `found`."""
+    usual = [name for name, other in _REQUIRED_WITHOUT.items() if other not in found]
+    return [name for name in (*_REQUIRED, *usual) if name not in found]
+
+
+def _places(wanted: str, names: list[Cell]) -> list[int]:
+    """The columns of a name: those spelt just so if there are any, since `T` may not be `t`."""
+    exact = [i for i, name in enumerate(names) if as_text(name).strip() == wanted.strip()]
+    key = squash(wanted)
+    return exact or [i for i, name in enumerate(names) if key and squash(name) == key]
+
+
+@dataclasses.dataclass(frozen=True)
+class Naming:
+    """What the user has said about a book's columns."""
+
+    renamed: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    ignored: tuple[str, ...] = ()
+    strict: bool = False
+
+    @classmethod
+    def checked(
+        cls, columns: Mapping[str, str] | None, ignore: str | Iterable[str] | None, strict: bool
+    ) -> "Naming":
+        """Check the keywords of `price_book`."""
+        columns, known = {} if columns is None else columns, arguments()
+        _checks.instance("columns", columns, Mapping, "a dict from the book's names to arguments")
+        ignore = [] if ignore is None else [ignore] if isinstance(ignore, str) else ignore
+        _checks.instance("ignore", ignore, Iterable, "a name or a list of names")
+        renamed = {
+            as_text(theirs): known.get(squash(ours))
+            or _checks.choice(f"the argument for column {theirs!r}", ours, known.values())
+            for theirs, ours in columns.items()
+        }
+        ignored = tuple(map(as_text, ignore))
+        if both := [name for name in ignored if name in renamed]:
+            raise ValueError(f"column {both[0]!r} cannot be both read and ignored")
+        return cls(renamed, ignored, bool(strict))
+
+    def ignores(self, names: list[Cell]) -> set[int]:
+        """The columns that pass through without a word."""
+        return {i for name in self.ignored for i in _places(name, names)}
+
+    def read_as(self, names: list[Cell]) -> list[str | None]:
+        """The argument that each column of a header sets, if any."""
+        known, ignored = arguments(), self.ignores(names)
+        meant = [None if i in ignored else known.get(squash(n)) for i, n in enumerate(names)]
+        for theirs, ours in self.renamed.items():
+            for i in _places(theirs, names):
+                meant[i] = ours
+        return meant
 
 
 def _resembles(name: str, argument: str) -> bool:
-    if name in _OTHER_NAMES.get(argument, ()):
+    if name in OTHER_NAMES.get(argument, ()):
         return True
     argument = squash(argument)
     if name in (argument + "s", argument + "pct"):
@@ -67,21 +113,40 @@ def _resembles(name: str, argument: str) -> bool:
     return difflib.SequenceMatcher(None, name, argument).ratio() >= 0.8
 
 
-def _earlier_results(names: list[str]) -> range:
+def looks_like(name: Cell, cells: list[Cell], candidates: Collection[str]) -> str | None:
+    """The one of the `candidates` that a column seems meant for, by its name or its cells."""
+    key = squash(name)
+    meant = next((argument for argument in candidates if _resembles(key, argument)), None)
+    if meant or "kind" not in candidates or not set(map(squash, cells[:20])) <= {"", *KINDS}:
+        return meant
+    values = set(map(squash, distinct(cells)[:1000])) - {""}
+    return "kind" if values <= set(KINDS) and "put" in map(KINDS.get, values) else None
+
+
+def bare(name: str) -> str:
+    """A result's own name, without the prefix that keeps it apart from the book's columns."""
+    return re.sub(f"^({_PREFIX})+", "", name)
+
+
+def _earlier_results(names: list[str]) -> set[int]:
     """The columns that an earlier run added, which a new run replaces."""
-    bare = [name.removeprefix(_PREFIX) for name in names]
-    for start in range(len(bare)):
-        if tuple(bare[start : start + len(RESULTS)]) == RESULTS and "error" in bare[start:]:
-            return range(start, bare.index("error", start) + 1)
-    return range(0)
+    names = [bare(name) for name in names]
+    for start in range(len(names)):
+        if tuple(names[start : start + len(RESULTS)]) == RESULTS and "error" in names[start:]:
+            span = range(start, names.index("error", start) + 1)
+            greeks = [i for i in span[:-1] if names[i + 1] == names[i] + "_stderr"]
+            others = [i for i in span if names[i] in (*RESULTS, "seed", "error")]
+            return {*others, *greeks, *(i + 1 for i in greeks)}
+    return set()
 
 
 @dataclasses.dataclass
 class Layout:
-    """Where each argument is, and which columns the output keeps."""
+    """Where each argument is, which columns the output keeps, and which go unread unasked."""
 
     arguments: dict[str, int]
     kept: list[int]
+    unread: list[int]
     _taken: set[str]
 
     def result_name(self, name: str) -> str:
@@ -91,30 +156,79 @@ class Layout:
         return name
 
 
-def layout(table: Table) -> Layout:
+def is_unnamed_index(table: Table, column: int) -> bool:
+    """Whether a column is the labels that pandas keeps for a frame's rows."""
+    name = table.names[column]
+    if table.source is not None and column >= len(table.source.columns):
+        return name is None
+    return bool(_UNNAMED_INDEX.fullmatch(as_text(name)))
+
+
+def title(table: Table, column: int) -> str:
+    """What a message calls a column."""
+    if name := as_text(table.names[column]).strip():
+        return repr(name[:60])
+    return "'' (the index)" if is_unnamed_index(table, column) else f"'' (number {column + 1})"
+
+
+def _faults(
+    table: Table, naming: Naming, places: dict[str, list[int]], unread: list[int]
+) -> list[str]:
+    """All that is wrong with a header, so that one run shows it all."""
+    faults = [
+        f"there is no column {theirs!r} to read as {ours!r}"
+        for theirs, ours in naming.renamed.items()
+        if not _places(theirs, table.names)
+    ]
+    for argument, found in places.items():
+        faults += [
+            f"column {title(table, i)}: put the % sign in the cells, not in the header"
+            for i in found
+            if "%" in as_text(table.names[i])
+        ]
+        if len(found) > 1:
+            numbers = f"{', '.join(str(i + 1) for i in found[:-1])} and {found[-1] + 1}"
+            each = "both" if len(found) == 2 else "all"
+            faults.append(f"columns {numbers} are {each} {argument!r}: keep one")
+    unset = [argument for argument in arguments().values() if argument not in places]
+    alike = {i: looks_like(table.names[i], table.columns[i], unset) for i in unread}
+    faults += [
+        f"column {title(table, i)} looks like {meant!r}: rename it, read it as that (--column), "
+        "or pass it through (--ignore)"
+        for i, meant in alike.items()
+        if meant
+    ]
+    others = [
+        title(table, i)
+        for i in unread
+        if not (alike[i] or squash(table.names[i]) == "id" or is_unnamed_index(table, i))
+    ]
+    if naming.strict and others:
+        faults.append(
+            f"these columns are not read, which --strict refuses: {', '.join(others)}; "
+            "read each as an argument (--column), or pass it through (--ignore)"
+        )
+    # A missing strike or vol alone is left to each row, whose output then says so.
+    missing = absent(places)
+    if missing and (faults or missing[0] in _REQUIRED):
+        names = [as_text(name).strip()[:60] for name in table.names]
+        lacks = ", ".join(f"no {name} column" for name in missing)
+        faults.append(f"the book has {lacks}; its columns are {names}")
+    return faults
+
+
+def layout(table: Table, naming: Naming) -> Layout:
     """Find the arguments among a table's columns, and refuse a header that would misprice."""
-    names, known = [as_text(name).strip() for name in table.names], arguments()
-    earlier = _earlier_results(names)
-    kept = [i for i in range(len(names)) if i not in earlier]
-    found: dict[str, int] = {}
+    names = [as_text(name).strip() for name in table.names]
+    earlier, ignored = _earlier_results(names), naming.ignores(table.names)
+    kept, meant = [i for i in range(len(names)) if i not in earlier], naming.read_as(table.names)
+    places: dict[str, list[int]] = {}
     for i in kept:
-        argument = known.get(squash(names[i]))
-        if argument and "%" in names[i]:
-            raise ValueError(f"column {names[i]!r}: put the % sign in the cells, not in the header")
-        if argument and found.setdefault(argument, i) != i:
-            first = found[argument]
-            raise ValueError(f"columns {first + 1} and {i + 1} are both {argument!r}: keep one")
-    for i in sorted(set(kept) - set(found.values())):
-        absent = (a for a in known.values() if a not in found and _resembles(squash(names[i]), a))
-        meant = next(absent, None)
-        if not meant and "kind" not in found:
-            values = {squash(cell) for cell in table.columns[i][:1000]} - {""}
-            meant = "kind" if values & {"put", "p"} and values <= set(KINDS) else None
-        if meant:
-            raise ValueError(
-                f"column {names[i]!r} looks like {meant!r}: rename it or, to pass it through, "
-                f"add an empty {meant!r} column"
-            )
-    if missing := [name for name in ("maturity", "spot") if name not in found]:
-        raise ValueError(f"the book has no {' or '.join(missing)} column; its columns are {names}")
-    return Layout(found, kept, {names[i].casefold() for i in kept})
+        if argument := meant[i]:
+            places.setdefault(argument, []).append(i)
+    unread = [i for i in kept if not meant[i] and i not in ignored]
+    if faults := _faults(table, naming, places, unread):
+        heading = [f"the header has {len(faults)} faults:"] * (len(faults) > 1)
+        raise ValueError("\n  ".join(heading + faults))
+    found = {argument: i for argument, (i,) in places.items()}
+    return Layout(found, kept, unread, {names[i].casefold() for i in kept})

@@ -1,86 +1,197 @@
-"""Read dates, and count Act/365 from the valuation date."""
+"""Read dates and times of day, and count Act/365 from the valuation date."""
 
 import dataclasses
 import datetime
 import re
+import zoneinfo
 from collections.abc import Iterable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from fastcas import _checks
+from fastcas.book.table import EXCEL_EPOCH, Cell, is_empty
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"({'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
 _YEAR = "([0-9]{4}|[0-9]{2})(?![0-9])"
-_CLOCK = re.compile(
-    r"(?<=[0-9])[T ][0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?"
-    r"(?: ?[AP]M|Z|[-+][0-9]{2}:[0-9]{2})?"
-)
 _DAY_FIRST = re.compile(rf"\b([0-9]{{1,2}})[- ]?{_MONTH}[- ]?{_YEAR}", re.IGNORECASE | re.ASCII)
 _MONTH_FIRST = re.compile(rf"\b{_MONTH} ([0-9]{{1,2}}),? {_YEAR}", re.IGNORECASE | re.ASCII)
 _YEAR_FIRST = re.compile(
-    r"([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})|(20[0-9]{2})([01][0-9])([0-3][0-9])"
+    r"([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})|(20[0-9]{2})([01][0-9])([0-3][0-9])(?:\.0)?"
 )
 _YEAR_LAST = re.compile(rf"([0-9]{{1,2}})([-/.])([0-9]{{1,2}})\2{_YEAR}")
+_ONLY_FIGURES = re.compile(r"[-0-9./, |]*")
+_CLOCK = re.compile(
+    r"""(?<=[0-9])(?:T|,?\ {1,3})
+    (?P<hour>[0-9]{1,2})(?=:[0-9]{2}|\ ?[AaPp][Mm]\b)
+    (?::(?P<minute>[0-9]{2})(?::(?P<second>[0-9]{2}(?:\.[0-9]+)?))?)?
+    (?:[\ \u202f]?(?P<half>[AaPp])[Mm]\b)?
+    (?:\ ?(?:UTC|GMT)?(?P<offset>[-+][0-9]{2}(?::?[0-9]{2})?)
+      |\ ?(?P<zone>Z\b|(?!OCT)[A-Z]{1,4}T\b|UTC\b|[A-Z][a-z]+/[-\w/]+))?""",
+    re.VERBOSE | re.ASCII,
+)
+# In a curve a colon and the value come next, and the value must not be taken for the seconds.
+_CLOCK_IN_CURVE = re.compile(_CLOCK.pattern + "(?=:)", _CLOCK.flags)
+# ISO 8601's form without colons, which `tidy` writes. A zone's name is our addition.
+_TIDY_CLOCK = re.compile(
+    r"(.*[0-9])T([0-9]{2})([0-9]{2})([0-9]{2}(?:\.[0-9]+)?)?([-+][0-9]{2,4}|[A-Z][-\w/]*)?"
+)
+_DAY, _YEAR_OF_DAYS = datetime.timedelta(1), datetime.timedelta(365)
+# Excel's numbers for 2000 to 2099, from either epoch. No count of fixings or years is so large.
+FIRST_SERIAL, LAST_SERIAL = 35_064, 73_051
+DURATIONS = (datetime.timedelta, np.timedelta64)
+_DATES, _NUMBERS = (datetime.date, np.datetime64), (int, float, np.integer)
 
 
 def _year(digits: str) -> int:
     return int(digits) + 2000 * (len(digits) == 2)
 
 
-def tidy(text: str) -> str:
-    """Drop times of day, and rewrite dates with a month's name so that they hold no space."""
+def _iso(day: str, month: str, year: str) -> str:
+    return f"{_year(year)}-{_MONTHS.index(month.lower()) + 1}-{day}"
 
-    def iso(day: str, month: str, year: str) -> str:
-        return f"{_year(year)}-{_MONTHS.index(month.lower()) + 1}-{day}"
 
-    text = _DAY_FIRST.sub(lambda m: iso(m[1], m[2], m[3]), _CLOCK.sub("", text))
-    return _MONTH_FIRST.sub(lambda m: iso(m[2], m[1], m[3]), text)
+def _tidy_clock(match: re.Match[str]) -> str:
+    hour = int(match["hour"])
+    if match["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (match["half"] in "Pp")
+    zone = (match["offset"] or match["zone"] or "").replace(":", "")
+    return f"T{hour:02}{match['minute'] or '00'}{float(match['second'] or 0):09.6f}{zone}"
+
+
+def tidy(text: str, in_curve: bool = False) -> str:
+    """Rewrite each date, with its time of day, as one token that holds no space and no colon."""
+    if _ONLY_FIGURES.fullmatch(text):
+        return text
+    text = (_CLOCK_IN_CURVE if in_curve else _CLOCK).sub(_tidy_clock, text)
+    text = _DAY_FIRST.sub(lambda m: _iso(m[1], m[2], m[3]), text)
+    return _MONTH_FIRST.sub(lambda m: _iso(m[2], m[1], m[3]), text)
+
+
+def _zone(name: str | None) -> datetime.tzinfo | None:
+    if not name or name in ("Z", "UTC", "GMT"):
+        return datetime.UTC if name else None
+    try:
+        if name[0] in "+-":
+            return datetime.time.fromisoformat("00:00" + name).tzinfo
+        if "/" in name:  # An abbreviation may be of several places, or of the wrong season.
+            return zoneinfo.ZoneInfo(name)
+    except (ValueError, KeyError, OSError):
+        pass
+    raise ValueError(
+        f"{name[:40]!r} is not a time zone that can be read: write an offset, as -05:00, "
+        "or a place, as America/New_York"
+    )
+
+
+def duration(span: datetime.timedelta | np.timedelta64) -> float:
+    """A length of time in years: 365 days, or 12 months."""
+    if isinstance(span, datetime.timedelta):
+        return span / _YEAR_OF_DAYS
+    unit = np.datetime_data(span.dtype)[0]
+    if unit == "generic" or np.isnat(span):
+        raise ValueError(f"{span!r} is not a length of time with a unit")
+    if unit in ("Y", "M"):
+        return float(span / np.timedelta64(12, "M"))
+    return float(span / np.timedelta64(1, "s")) / _YEAR_OF_DAYS.total_seconds()
+
+
+class Moment(NamedTuple):
+    """A day, with the time on its clock and that clock's offset from UTC where they are known."""
+
+    day: datetime.date
+    clock: datetime.timedelta | None = None
+    offset: datetime.timedelta | None = None
+
+    def __str__(self) -> str:
+        return f"{self.day} {self.clock}".removesuffix(":00") if self.clock else str(self.day)
+
+
+def _of_datetime(stamp: datetime.datetime) -> Moment:
+    seconds = 3600 * stamp.hour + 60 * stamp.minute + stamp.second
+    clock = datetime.timedelta(0, seconds, stamp.microsecond)
+    return Moment(datetime.date(stamp.year, stamp.month, stamp.day), clock, stamp.utcoffset())
 
 
 @dataclasses.dataclass(frozen=True)
 class Calendar:
-    """How one book writes dates, and the day that they are counted from."""
+    """How one book writes dates, and the moment that they are counted from."""
 
     order: str  # "dmy", "mdy", or "" if the book does not show which
-    valuation: datetime.date | None
+    valuation: Moment | None
+    epoch: datetime.date = EXCEL_EPOCH
+    # Frames and sheets store a date alone as midnight, so it is a time only among other times.
+    midnight_is_a_time: bool = False
+    # What had to be assumed: one message of each kind, for the whole book.
+    notices: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def infer(cls, texts: Iterable[str], order: str | None, valuation: Any) -> "Calendar":
+    def infer(
+        cls, texts: Iterable[str], order: str | None, valuation: object, epoch: datetime.date
+    ) -> "Calendar":
         """Take the order as given, or from the dates with a day past the twelfth."""
         if order:
             _checks.choice("date_order", order, ("dmy", "mdy"))
         else:
-            found = [
-                (int(m[1]), int(m[3]))
-                for t in texts
-                for m in re.finditer(rf"\b{_YEAR_LAST.pattern}", t)
-            ]
+            written = re.finditer(rf"\b{_YEAR_LAST.pattern}", "\n".join(texts))
+            found = {(int(match[1]), int(match[3])) for match in written}
             shown = {
                 "dmy" if first > 12 else "mdy" for first, second in found if max(first, second) > 12
             }
             order = shown.pop() if len(shown) == 1 else ""
         if valuation is None:
-            return cls(order, None)
+            return cls(order, None, epoch)
+        token = tidy(valuation.strip()) if isinstance(valuation, str) else valuation
+        rule = "be a date, such as 2026-01-31 or 2026-01-31 09:30"
         try:
-            day = cls("", None).date(
-                tidy(valuation.strip()) if isinstance(valuation, str) else valuation
-            )
-        except ValueError:
-            day = None
-        if day is None:
-            raise _checks.refuse("valuation_date", "be a date, such as 2026-01-31", valuation)
-        return cls(order, day)
+            moment = cls("", None, midnight_is_a_time=isinstance(token, str)).moment(token)
+        except ValueError as error:
+            raise ValueError(f"valuation_date must {rule}: {error}") from None
+        if moment is None:
+            raise _checks.refuse("valuation_date", rule, valuation)
+        return cls(order, moment, epoch)
 
-    def date(self, token: Any) -> datetime.date | None:
-        """The date that a token holds, or None if it is not written as one."""
-        if isinstance(token, np.datetime64):
-            token = token.astype("datetime64[D]").item()
-        if isinstance(token, datetime.date):
-            return datetime.date(token.year, token.month, token.day)
-        if not isinstance(token, str):
+    @property
+    def counts_hours(self) -> bool:
+        """Whether the valuation date has a time of day."""
+        return self.valuation is not None and self.valuation.clock is not None
+
+    def moment(self, token: Cell) -> Moment | None:
+        """The date that a token from `tidy` or a frame holds, or None if it is not one."""
+        if isinstance(token, str):
+            moment = self._of_text(token)
+        elif isinstance(token, _DATES):
+            if is_empty(token):
+                raise ValueError("a date is missing (NaT)")
+            if isinstance(token, np.datetime64):
+                token = token.astype("datetime64[us]").item()
+            if not isinstance(token, datetime.date):
+                raise ValueError("a date is outside the years 1 to 9999")
+            moment = _of_datetime(token) if isinstance(token, datetime.datetime) else Moment(token)
+        elif isinstance(token, _NUMBERS) and not isinstance(token, DURATIONS):
+            is_compact = 2e7 < token < 2.1e7 and token == int(token)
+            return self._of_text(str(int(token))) if is_compact else None
+        else:
             return None
+        return moment and self._settled(moment)
+
+    def _settled(self, moment: Moment) -> Moment:
+        return moment if moment.clock or self.midnight_is_a_time else Moment(moment.day)
+
+    def _of_text(self, token: str) -> Moment | None:
+        match = _TIDY_CLOCK.fullmatch(token) if "T" in token else None
+        day = self._day(match[1] if match else token)
+        if not day or not match:
+            return Moment(day) if day else None
+        hour, minute, second = int(match[2]), int(match[3]), float(match[4] or 0)
+        clock = datetime.timedelta(hours=hour, minutes=minute, seconds=second)
+        if clock > _DAY or minute > 59 or second > 60:
+            raise ValueError(f"{hour:02}:{minute:02}:{int(second):02} is not a time of day")
+        start = datetime.datetime.combine(day, datetime.time(), _zone(match[5]))
+        return Moment(day, clock, (start + min(clock, _DAY - _DAY.resolution)).utcoffset())
+
+    def _day(self, token: str) -> datetime.date | None:
         if match := _YEAR_FIRST.fullmatch(token):
             year, month, day = (int(part) for part in match.groups() if part)
         elif match := _YEAR_LAST.fullmatch(token):
@@ -99,8 +210,54 @@ class Calendar:
         except ValueError:
             raise ValueError(f"{token!r} is not a day of the calendar") from None
 
-    def years(self, day: datetime.date) -> float:
-        """Act/365 from the valuation date."""
+    def serial(self, number: float) -> Moment:
+        """The date that a spreadsheet means by a number. Its fraction is the time of day."""
+        day = self.epoch + int(number) * _DAY
+        moment = self._settled(Moment(day, datetime.timedelta(seconds=round(number % 1 * 86400))))
+        meaning = (
+            f"{number:.10g}, past the limit of years or of a count, is taken for Excel's "
+            f"serial number of the date {moment}"
+        )
         if self.valuation is None:
-            raise ValueError(f"the date {day} needs a valuation date (--valuation-date)")
-        return (day - self.valuation).days / 365
+            raise ValueError(f"{meaning}, which needs a valuation date (--valuation-date)")
+        self.notices.setdefault("serial", f"{meaning}; so are any like it")
+        return moment
+
+    def years(self, moment: Moment) -> float:
+        """Act/365 from the valuation date. Hours count only if both sides have them."""
+        start = self.valuation
+        if start is None:
+            raise ValueError(f"the date {moment} needs a valuation date (--valuation-date)")
+        if moment.clock is None or start.clock is None:
+            if moment.clock or start.clock:
+                self._note("time of day", moment, bool(moment.clock), "whole days are counted")
+            return (moment.day - start.day).days / 365
+        span = moment.day - start.day + moment.clock - start.clock
+        if moment.offset is not None and start.offset is not None:
+            span -= moment.offset - start.offset
+        elif moment.offset != start.offset:
+            self._note("time zone", moment, start.offset is None, "both are read on one clock")
+        return span / _YEAR_OF_DAYS
+
+    def maturity(self, moment: Moment) -> float:
+        """The years to a maturity, which is never taken to be now without a word."""
+        years = self.years(moment)
+        if years < 0:
+            raise ValueError(f"{moment} is before the valuation date")
+        if years == 0 and moment.clock and not self.counts_hours:
+            raise ValueError(
+                f"{moment} is on the valuation date, which has no time of day to count from: "
+                f"give one (--valuation-date '{moment.day} 09:30')"
+            )
+        if years == 0 and moment.clock is None and self.valuation and self.valuation.clock:
+            self.notices["today"] = (
+                f"a maturity of {moment} has no time of day, so it is priced as expiring now, "
+                f"at {self.valuation}: write its time if it is later today"
+            )
+        return years
+
+    def _note(self, what: str, moment: Moment, in_book: bool, result: str) -> None:
+        if what not in self.notices:
+            sides = [f"the book's {moment}", "the valuation date"]
+            has, lacks = sides if in_book else reversed(sides)
+            self.notices[what] = f"{has} has a {what} and {lacks} has none, so {result}"

@@ -5,7 +5,8 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable
-from typing import Any
+
+import numpy as np
 
 from fastcas import _checks
 
@@ -17,6 +18,7 @@ _GROUP = re.compile(
 _CURRENCY = re.compile(r"[$€£¥]\s*|\s+(?=[%$€£¥])")
 _SEPARATOR = re.compile(r"[\s|;\[\]]+|,\s+|(?<=\]),")
 _NUMBER = re.compile(r"([-+]?)([0-9.,]+)(?:[eE]([-+]?[0-9]{1,4}))?(%?)")
+_TIMES = (np.datetime64, np.timedelta64)
 _FORMS = {
     ".": re.compile(r"(?:[0-9]*|[1-9][0-9]{0,2}(?:,[0-9]{2,3})*,[0-9]{3})(?:\.[0-9]*)?"),
     ",": re.compile(r"(?:[0-9]*|[1-9][0-9]{0,2}(?:\.[0-9]{3})+)(?:,[0-9]+)?"),
@@ -77,9 +79,11 @@ class Numerals:
             return cls(".,", "")
         return cls(".", "." if votes["."] or delimiter == "," else "")
 
-    def read(self, token: Any, in_list: bool = False) -> float:
+    def read(self, token: object, in_list: bool = False) -> float:
         """The value of a token from `split`, or of a number that a frame holds."""
         if not isinstance(token, str):
+            if isinstance(token, _TIMES):  # `float` would return a count of their unit.
+                raise ValueError(f"{token} is a time, and not a number")
             return _checks.number("it", token)
         readings = _readings(token)
         values = {mark: value for mark, value in readings.items() if mark in self.marks}

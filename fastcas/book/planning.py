@@ -12,7 +12,8 @@ from fastcas.book.cells import Unreadable
 from fastcas.book.columns import Layout
 from fastcas.book.dates import Calendar
 from fastcas.book.numerals import Numerals
-from fastcas.book.table import Table
+from fastcas.book.table import Cell, Table
+from fastcas.qmc.loop import warn
 
 # A chunk is about a tenth of a second: this many Black-Scholes ladders, or fewer with a time grid.
 _CHUNK, _GRIDDED = 512, 64
@@ -46,20 +47,27 @@ class Conventions:
     date_order: str | None = None
 
 
+def _reader(table: Table, raw: dict[str, list[Cell]], given: Conventions) -> cells.Reader:
+    texts = {name: cells.texts(column) for name, column in raw.items()}
+    numeric = (text for name in raw if name not in cells.NAMED for text in sorted(texts[name]))
+    joined = {name: "\n".join(texts.get(name, ())) for name in (*cells.DATED, *cells.CURVES)}
+    dated = (text for name, text in joined.items() if name in cells.DATED or ":" in text)
+    return cells.Reader(
+        Numerals.infer(numeric, table.delimiter, given.decimal),
+        Calendar.infer(dated, given.date_order, given.valuation_date, table.epoch),
+    )
+
+
 def _values(table: Table, layout: Layout, given: Conventions) -> dict[str, list[Any]]:
     raw = {name: table.columns[i] for name, i in layout.arguments.items()}
-    texts = {name: {c for c in column if type(c) is str} for name, column in raw.items()}
-    numeric = (text for name in raw if name not in cells.NAMED for text in sorted(texts[name]))
-    dated = (text for name in cells.DATED for text in texts.get(name, ()))
-    reader = cells.Reader(
-        Numerals.infer(numeric, table.delimiter, given.decimal),
-        Calendar.infer(dated, given.date_order, given.valuation_date),
-    )
-    values = {name: reader.column(name, column) for name, column in raw.items()}
+    reader = _reader(table, raw, given)
+    values = reader.book(raw)
+    for notice in reader.calendar.notices.values():
+        warn(notice, UserWarning)
     for row, correlation in enumerate(values.get("correlation", ())):
         spot, text = values["spot"][row], raw["spot"][row]
         doubtful = correlation is not None and type(spot) is float and spot >= 1000
-        if doubtful and type(text) is str and _TWO_SPOTS.search(text):
+        if doubtful and isinstance(text, str) and _TWO_SPOTS.search(text):
             cause = "could be one spot or, since the row has a correlation, several"
             values["spot"][row] = Unreadable(f"{text!r} {cause}: lists are separated by spaces")
     return values

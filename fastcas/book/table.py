@@ -1,30 +1,65 @@
-"""A book as named columns of cells, and the kinds of table that it can come from and go back to."""
+"""A book as named columns of cells, and the limits on its size."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import datetime
+import decimal
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fastcas import _checks
 
-MAX_ROWS, MAX_COLUMNS, MAX_CELL = 2_000_000, 1000, 8_000_000
+MAX_ROWS, MAX_COLUMNS, MAX_CELL, MAX_BYTES = 2_000_000, 1000, 8_000_000, 2**30
+LONG_CELL = f"a cell is longer than the limit of {MAX_CELL:,} characters"
+# A file may expand to this multiple of its size, and an allowance besides.
+_MAX_EXPANSION, _ALLOWANCE = 100, 2**28
+CELL_BYTES = 8  # What a cell counts for, apart from its text.
+EXCEL_EPOCH = datetime.date(1899, 12, 30)
+_EMPTY_TEXTS = {"", "na", "n/a", "null", "none", "<na>", "nat", "[]"}
+_HAVE_NAN = (float, np.floating, np.datetime64, np.timedelta64)
+# The marks of pandas and of masked arrays, known by name so that nothing is imported.
+_EMPTY_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
+
+# Text, or whatever a frame or a workbook holds: it really can be anything.
+Cell = Any
 
 
 @dataclasses.dataclass
 class Table:
-    """Cells are text, or whatever a frame or a workbook holds. None is an empty cell."""
+    """Names, and a list of cells under each. None is an empty cell."""
 
-    names: list[Any]
-    columns: list[list[Any]]
+    names: list[Cell]
+    columns: list[list[Cell]]
     # What a message calls each row: its line in a file, or its place in a frame, from 1.
     lines: Sequence[int]
     # The frame or Arrow table that this was made from, whose column types the output keeps.
+    # The columns after the source's own are the levels of a pandas index.
     source: Any = None
     # The separator of a text file, or none for a workbook. A comma hints at decimal points.
     delimiter: str = ","
     # For rows that could not be split into the columns: why.
     faults: dict[int, str] = dataclasses.field(default_factory=dict)
+    # The day that a spreadsheet's serial numbers count from.
+    epoch: datetime.date = EXCEL_EPOCH
+
+
+class Doubtful(str):
+    """A cell whose value is not known. It passes through as text, and fails a row that needs it."""
+
+    cause: str
+
+    def because(self, cause: str) -> "Doubtful":
+        """This cell, with the message for its row."""
+        self.cause = cause
+        return self
+
+
+class Percentage(float):
+    """A number that a workbook shows with a % sign, which its text keeps."""
+
+    def __str__(self) -> str:
+        return f"{decimal.Decimal(repr(self)).scaleb(2):f}%"
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -35,45 +70,32 @@ def check_size(rows: int, columns: int) -> None:
         raise ValueError(f"the book has {columns:,} columns; the limit is {MAX_COLUMNS:,}")
 
 
-def _library(book: Any) -> str:
-    """Which library a table is from, told without importing any."""
-    roots = {kind.__module__.partition(".")[0] for kind in type(book).__mro__}
-    is_table = hasattr(book, "columns") and hasattr(book, "__len__")
-    return next(
-        (name for name in ("pandas", "polars", "pyarrow") if name in roots and is_table), ""
-    )
+def check_expansion(expanded: int, stored: int, allowance: int = _ALLOWANCE) -> None:
+    """Refuse a file of `stored` bytes that would take `expanded` bytes to hold."""
+    limit = min(allowance + _MAX_EXPANSION * stored, MAX_BYTES)
+    if expanded > limit:
+        raise ValueError(
+            f"its {stored:,} bytes expand past the limit of {limit >> 20:,} MiB "
+            "for a file of that size: split it"
+        )
 
 
-def from_object(book: Any) -> Table:
-    """Read a pandas or Polars frame, an Arrow table, or a dict of columns."""
-    library = _library(book)
-    if not library:
-        kinds = "a path, a pandas or Polars DataFrame, an Arrow table or a dict of columns"
-        _checks.instance("book", book, Mapping, kinds)
-        return _from_mapping(book)
-    check_size(len(book), len(book.columns))
-    if library == "pandas":
-        names, series = list(book.columns), (series for _, series in book.items())
-        columns = [s.astype(object).where(s.notna(), None).tolist() for s in series]
-    elif library == "polars":
-        names, columns = book.columns, [series.to_list() for series in book]
-    else:
-        names, columns = book.column_names, [column.to_pylist() for column in book.columns]
-    return Table(list(names), columns, range(1, len(book) + 1), book)
+def trimmed(text: str) -> str:
+    """A cell's text without padding, or "" if it is a mark for an empty cell."""
+    text = text.strip().strip("\u200b\ufeff").removeprefix("'")
+    return "" if text[:5].casefold() in _EMPTY_TEXTS else text
 
 
-def _from_mapping(book: Mapping[Any, Any]) -> Table:
-    """A value that is not a sequence is repeated down its column."""
-    lengths = {name: len(cells) for name, cells in book.items() if _checks.is_sequence(cells)}
-    rows = max(lengths.values(), default=1)
-    if set(lengths.values()) - {rows}:
-        raise ValueError(f"the book's columns must have one length, got {lengths}")
-    check_size(rows, len(book))
-    columns = [list(cells) if name in lengths else [cells] * rows for name, cells in book.items()]
-    return Table(list(book), columns, range(1, rows + 1))
+def is_empty(cell: Cell) -> bool:
+    """Whether a cell holds nothing, by the mark of any library."""
+    if isinstance(cell, str):
+        return not trimmed(cell)
+    if isinstance(cell, _HAVE_NAN):
+        return bool(cell != cell)
+    return type(cell).__name__ in _EMPTY_TYPES
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: Cell) -> str:
     """A cell as a book's text would have it."""
     if cell is None or (isinstance(cell, float) and cell != cell):
         return ""
@@ -84,34 +106,9 @@ def as_text(cell: Any) -> str:
     return str(cell).removesuffix(" 00:00:00") if hasattr(cell, "hour") else str(cell)
 
 
-def one_type(cells: Any) -> Any:
-    """A column for a typed table: as it is if its cells are of one type, else as text."""
-    if isinstance(cells, np.ndarray) or len({type(c) for c in cells if c is not None}) <= 1:
+def distinct(cells: list[Cell]) -> list[Cell]:
+    """A column without its repeats. One that cannot be hashed, as of lists, is returned whole."""
+    try:
+        return list(dict.fromkeys(cells))
+    except (TypeError, ValueError):
         return cells
-    return [None if cell is None else as_text(cell) for cell in cells]
-
-
-def with_results(table: Table, kept: list[int], results: dict[str, Any]) -> Any:
-    """A table of the kind that `table` came from: its `kept` columns, then the results."""
-    source, library = table.source, _library(table.source)
-    if library == "pandas":
-        return source.iloc[:, kept].assign(**results)
-    if library == "polars":
-        import polars
-
-        added = (polars.Series(name, one_type(cells)) for name, cells in results.items())
-        return source.select(polars.nth(kept)).with_columns(
-            *(s.fill_nan(None) if s.dtype.is_float() else s for s in added)
-        )
-    if library == "pyarrow":
-        return to_arrow(table, kept, results)
-    return {**{table.names[i]: table.columns[i] for i in kept}, **results}
-
-
-def to_arrow(table: Table, kept: list[int], results: dict[str, Any]) -> Any:
-    """The `kept` columns and the results as an Arrow table."""
-    pyarrow = _checks.optional("pyarrow", "parquet", "Parquet")
-    typed = _library(table.source) == "pyarrow"
-    columns = [table.source.column(i) if typed else one_type(table.columns[i]) for i in kept]
-    columns += [pyarrow.array(one_type(cells), from_pandas=True) for cells in results.values()]
-    return pyarrow.table(columns, names=[*(as_text(table.names[i]) for i in kept), *results])

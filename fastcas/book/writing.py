@@ -1,4 +1,4 @@
-"""Write a priced book: CSV, xlsx or Parquet, or a table for a terminal."""
+"""Write a priced book: CSV, xlsx or Parquet."""
 
 import csv
 import datetime
@@ -6,23 +6,23 @@ import io
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
 from fastcas import _checks
-from fastcas.book.table import Table, as_text, to_arrow
+from fastcas.book.frames import Results, to_arrow, unique_names
+from fastcas.book.table import Cell, Percentage, Table, as_text
 
 _PLAIN_NUMBER = r"[-+]?[0-9.,]+(?:[eE][-+]?[0-9]+)?%?"
 _NUMBERS = re.compile(rf"{_PLAIN_NUMBER}(?:[ |]+{_PLAIN_NUMBER})*\s*")
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _SHEET_ROWS, _SHEET_CELL = 1_048_575, 32_767
-_SHOWN = 22  # Characters of an input cell that a terminal shows.
 
 
-def _rows(table: Table, kept: list[int], results: dict[str, Any]) -> Iterator[Any]:
+def _rows(table: Table, kept: list[int], results: Results) -> Iterator[Sequence[Cell]]:
     yield [*(table.names[i] for i in kept), *results]
     added = (
         cells.tolist() if isinstance(cells, np.ndarray) else cells for cells in results.values()
@@ -30,14 +30,14 @@ def _rows(table: Table, kept: list[int], results: dict[str, Any]) -> Iterator[An
     yield from zip(*(table.columns[i] for i in kept), *added, strict=True)
 
 
-def _inert(cell: Any) -> str:
+def _inert(cell: Cell) -> str:
     """A cell's text, behind an apostrophe if a spreadsheet would take it for a formula."""
     text = cell if type(cell) is str else as_text(cell)
     risky = text.lstrip()[:1] in ("=", "+", "-", "@") and not _NUMBERS.fullmatch(text.lstrip())
     return "'" + text if risky else text
 
 
-def write_csv(file: BinaryIO, table: Table, kept: list[int], results: dict[str, Any]) -> None:
+def write_csv(file: BinaryIO, table: Table, kept: list[int], results: Results) -> None:
     """Write UTF-8 with commas and decimal points, whatever the input had."""
     buffer = io.StringIO()
     # The writer quotes the characters of its line end, and both kinds must be quoted.
@@ -50,17 +50,25 @@ def write_csv(file: BinaryIO, table: Table, kept: list[int], results: dict[str, 
     file.flush()
 
 
-def _write_parquet(file: BinaryIO, table: Table, kept: list[int], results: dict[str, Any]) -> None:
+def _write_parquet(file: BinaryIO, table: Table, kept: list[int], results: Results) -> None:
     parquet = _checks.optional("pyarrow.parquet", "parquet", "Parquet")
-    parquet.write_table(to_arrow(table, kept, results), file)
+    arrow = to_arrow(table, kept, results)
+    names = unique_names(arrow.column_names)
+    if names != arrow.column_names:  # Readers of Parquet refuse a name that is repeated.
+        arrow = arrow.rename_columns(names).replace_schema_metadata(arrow.schema.metadata)
+    parquet.write_table(arrow, file)
 
 
-def _write_workbook(file: BinaryIO, table: Table, kept: list[int], results: dict[str, Any]) -> None:
+def _write_workbook(file: BinaryIO, table: Table, kept: list[int], results: Results) -> None:
     openpyxl = _checks.optional("openpyxl", "xlsx", "An xlsx file")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("prices")
 
-    def cell(value: Any) -> Any:
+    def cell(value: Cell) -> object:
+        if type(value) is Percentage:
+            percentage = openpyxl.cell.WriteOnlyCell(sheet, float(value))
+            percentage.number_format = "0.00%"
+            return percentage
         naive_date = isinstance(value, datetime.date) and not getattr(value, "tzinfo", None)
         if naive_date or (isinstance(value, int | float) and abs(value) < 1e15):
             return value
@@ -99,7 +107,7 @@ def is_stream(path: Path) -> bool:
     return path.exists() and not path.is_file()
 
 
-def write_file(path: Path, table: Table, kept: list[int], results: dict[str, Any]) -> None:
+def write_file(path: Path, table: Table, kept: list[int], results: Results) -> None:
     """Write beside `path` and rename, so that the output is whole or absent."""
     writer = _WRITERS.get(path.suffix.lower(), write_csv)
     if is_stream(path):
@@ -117,34 +125,3 @@ def write_file(path: Path, table: Table, kept: list[int], results: dict[str, Any
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def terminal_table(table: Table, kept: list[int], results: dict[str, Any]) -> str:
-    """Aligned columns. Input columns are dropped from the right until the table fits."""
-
-    def show(name: str, cell: Any, added: bool) -> str:
-        digits = 2 if name.endswith(("stderr", "bias")) else 9
-        if added and cell and not name.endswith(("error", "converged")):
-            return " ".join(f"{float(value):.{digits}g}" for value in as_text(cell).split())
-        text = "".join(c if c.isprintable() else " " for c in as_text(cell))
-        return text if added or len(text) <= _SHOWN else text[: _SHOWN - 3] + "..."
-
-    header, *rows = _rows(table, kept, results)
-    shown = [
-        [show("error", name, False), *(show(name, row[i], i >= len(kept)) for row in rows)]
-        for i, name in enumerate(header)
-    ]
-    inputs = [column for column in shown[: len(kept)] if any(column[1:])]
-    *numbers, errors = shown[len(kept) :]
-    inputs, numbers = _padded(inputs, str.ljust), _padded(numbers, str.rjust)
-    room = shutil.get_terminal_size().columns
-    while len(inputs) > 1 and sum(len(column[0]) + 2 for column in inputs + numbers) + 5 > room:
-        inputs.pop()
-    return "".join(
-        "  ".join(cells).rstrip() + "\n" for cells in zip(*inputs, *numbers, errors, strict=True)
-    )
-
-
-def _padded(columns: list[list[str]], justify: Any) -> list[list[str]]:
-    widths = [max(map(len, column)) for column in columns]
-    return [[justify(cell, width) for cell in c] for c, width in zip(columns, widths, strict=True)]
