@@ -156,6 +156,7 @@ def test_a_column_that_looks_like_an_argument(name, cell):
         fc.price_book(columns)
 
 
+@pytest.mark.filterwarnings("ignore:column 'notional' is not read")
 def test_other_columns_pass_through():
     others = {
         name: ["x"]

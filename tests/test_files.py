@@ -37,6 +37,9 @@ FORMS = {
     .replace("call", "C")
     .replace("put", "Put "),
     "titles": 'Book "A, of spot trades\n\n' + CLEAN.replace("\n", ",,\n,,,\n\n"),
+    "full width": CLEAN.replace("1250", "\uff11\uff12\uff15\uff10")
+    .replace("put", "\uff30")
+    .replace("rate", "\uff52ate"),
     "missing marks": CLEAN.replace(",,,", ",NA,null,"),
 }
 
@@ -211,7 +214,7 @@ def test_fuzzed_files_raise_only_our_errors(edits, encoding, tail):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             read = reading.read_table(text.encode(encoding, "replace") + tail)
-        priced = fc.price_book(dict(zip(read.names, read.columns, strict=True)), n=16)
+            priced = fc.price_book(dict(zip(read.names, read.columns, strict=True)), n=16)
     except ValueError as error:
         assert type(error) is ValueError
         assert any(word in str(error) for word in ("row", "column", "file"))

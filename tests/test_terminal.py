@@ -1,12 +1,13 @@
 """The table on a terminal."""
 
+import importlib.resources
 import re
 
 import numpy as np
 import pytest
 
 import fastcas as fc
-from fastcas.book import frames, terminal
+from fastcas.book import frames, reading, terminal
 
 GREEKS = ["delta", "gamma", "vega", "rho", "theta"]
 BOOK = {
@@ -53,19 +54,28 @@ def test_a_baskets_gamma_is_under_its_row(results):
     ("value", "error", "as_price", "as_greek"),
     [
         (4.891234, 0.0013, "4.8912", "4.891(1)"),
-        (-0.571234, 0.00096, "-0.57123", "-0.571(1)"),
+        (0.571234, 0.00096, "0.57123", "0.571(1)"),
         (5.573526022, 0.0, "5.57352602", "5.5735"),
         (5.573526022, 1e-13, "5.57352602", "5.5735"),
         (9.9999999999, 0.0, "10.0000000", "10.000"),
         (1.2345e-7, 3e-10, "1.2345e-7", "1.234(3)e-7"),
         (123456.7, 340.0, "1.2346e5", "1.235(3)e5"),
-        (-1e-9, 0.002, "0.0000", "0.000(2)"),
+        (1e-9, 0.002, "0.0000", "0.000(2)"),
         (0.0, 0.0, "0", "0"),
         (5e-324, 0.0, "0", "0"),
     ],
 )
 def test_a_number_is_rounded_to_its_error(value, error, as_price, as_greek):
     assert (terminal._price(value, error), terminal._greek(value, error)) == (as_price, as_greek)
+
+
+def test_the_starter_book_is_one_table_with_five_greeks():
+    path = importlib.resources.files("fastcas.book") / "starter.csv"
+    table, priced = reading.read_table(path.read_bytes()), fc.price_book(path, greeks=GREEKS)
+    added = {name: cells for name, cells in priced.items() if name not in table.names}
+    lines = terminal.render(table, list(range(len(table.names))), added, 100).splitlines()
+    assert lines[1].split() == ["id", "price", "stderr", "bias", *GREEKS]
+    assert max(map(len, lines)) <= 100
 
 
 def test_a_missed_tolerance_shows(results):

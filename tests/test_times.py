@@ -149,6 +149,13 @@ def test_the_dates_of_a_curve_count_their_times(clock):
     assert price(OPENING, maturity="2026-03-20 16:00", vol=curve) == (expected, "", [])
 
 
+def test_a_curve_is_not_a_time_of_day_nor_the_reverse():
+    expected = in_years(maturity=1, vol=fc.Curve([0.5, 1], [0.1, 0.2]))
+    assert price(OPENING, maturity=1, vol="0.5:0.1 1:20%") == (expected, "", [])
+    for stamp in ("2027-01-31 16:00", "2027-01-31T16:00:00"):
+        assert "is not a curve" in price(OPENING, maturity=1, vol=stamp)[1]
+
+
 @pytest.mark.parametrize("day", [20270101, 20270101.0, np.int32(20270101), "20270101.0"], ids=repr)
 def test_a_date_as_an_integer(day):
     result, messages = priced({**ROW, "maturity": day, "fixings": day}, valuation_date=20260101)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 
 from fastcas import _checks
-from fastcas.book.table import Cell, Table, as_text, distinct
+from fastcas.book.table import HALF_WIDTH, Cell, Table, as_text, distinct
 from fastcas.book.vocabulary import KINDS, OTHER_NAMES
 from fastcas.pricing.black_scholes import BlackScholes
 from fastcas.pricing.option import Option
@@ -19,6 +19,7 @@ _PREFIX = "fastcas_"
 # What a book cannot do without; and what it needs unless a second column may say otherwise.
 _REQUIRED = ("maturity", "spot")
 _REQUIRED_WITHOUT = {"strike": "payoff", "vol": "model"}
+_NOT_A_LETTER = re.compile(r"[\W_]+")
 _UNNAMED_INDEX = re.compile(r"__index_level_[0-9]+__")
 
 
@@ -35,7 +36,10 @@ def parameters(kind: type) -> dict[str, bool]:
 
 def squash(name: Cell) -> str:
     """A name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]+", "", as_text(name)[:200].casefold())
+    text = as_text(name)[:200]
+    return _NOT_A_LETTER.sub(
+        "", (text if text.isascii() else text.translate(HALF_WIDTH)).casefold()
+    )
 
 
 def arguments() -> dict[str, str]:

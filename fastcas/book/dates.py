@@ -24,15 +24,17 @@ _YEAR_LAST = re.compile(rf"([0-9]{{1,2}})([-/.])([0-9]{{1,2}})\2{_YEAR}")
 _ONLY_FIGURES = re.compile(r"[-0-9./, |]*")
 _CLOCK = re.compile(
     r"""(?<=[0-9])(?:T|,?\ {1,3})
-    (?P<hour>[0-9]{1,2})(?=:[0-9]{2}|\ ?[AaPp][Mm]\b)
+    (?P<hour>[0-9]{1,2})
     (?::(?P<minute>[0-9]{2})(?::(?P<second>[0-9]{2}(?:\.[0-9]+)?))?)?
     (?:[\ \u202f]?(?P<half>[AaPp])[Mm]\b)?
+    (?(minute)|(?(half)|(?!)))  # An hour alone is just a number.
     (?:\ ?(?:UTC|GMT)?(?P<offset>[-+][0-9]{2}(?::?[0-9]{2})?)
-      |\ ?(?P<zone>Z\b|(?!OCT)[A-Z]{1,4}T\b|UTC\b|[A-Z][a-z]+/[-\w/]+))?""",
+      |\ ?(?P<zone>Z\b|(?!OCT)[A-Z]{1,4}T\b|UTC\b|[A-Z][a-z]+/[-\w/]+))?
+    (?![0-9])""",
     re.VERBOSE | re.ASCII,
 )
-# In a curve a colon and the value come next, and the value must not be taken for the seconds.
-_CLOCK_IN_CURVE = re.compile(_CLOCK.pattern + "(?=:)", _CLOCK.flags)
+# In a curve a colon and the value come next, and neither it nor the seconds pass for the other.
+_CLOCK_IN_CURVE = re.compile(_CLOCK.pattern + "(?=:(?!0[0-9]))", _CLOCK.flags)
 # ISO 8601's form without colons, which `tidy` writes. A zone's name is our addition.
 _TIDY_CLOCK = re.compile(
     r"(.*[0-9])T([0-9]{2})([0-9]{2})([0-9]{2}(?:\.[0-9]+)?)?([-+][0-9]{2,4}|[A-Z][-\w/]*)?"
@@ -252,7 +254,7 @@ class Calendar:
         if years == 0 and moment.clock is None and self.valuation and self.valuation.clock:
             self.notices["today"] = (
                 f"a maturity of {moment} has no time of day, so it is priced as expiring now, "
-                f"at {self.valuation}: write its time if it is later today"
+                f"at {self.valuation}: write its time if it is later today, and no fixing gives it"
             )
         return years
 

@@ -17,6 +17,8 @@ _MAX_EXPANSION, _ALLOWANCE = 100, 2**28
 CELL_BYTES = 8  # What a cell counts for, apart from its text.
 EXCEL_EPOCH = datetime.date(1899, 12, 30)
 _EMPTY_TEXTS = {"", "na", "n/a", "null", "none", "<na>", "nat", "[]"}
+# The full-width letters, digits and signs that East Asian keyboards type, to their plain forms.
+HALF_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _HAVE_NAN = (float, np.floating, np.datetime64, np.timedelta64)
 # The marks of pandas and of masked arrays, known by name so that nothing is imported.
 _EMPTY_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
@@ -82,7 +84,10 @@ def check_expansion(expanded: int, stored: int, allowance: int = _ALLOWANCE) -> 
 
 def trimmed(text: str) -> str:
     """A cell's text without padding, or "" if it is a mark for an empty cell."""
-    text = text.strip().strip("\u200b\ufeff").removeprefix("'")
+    text = text.strip()
+    if not text.isascii():
+        text = text.strip("\u200b\ufeff").translate(HALF_WIDTH)
+    text = text.removeprefix("'")
     return "" if text[:5].casefold() in _EMPTY_TEXTS else text
 
 

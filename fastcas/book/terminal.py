@@ -77,7 +77,7 @@ def _price(value: float, error: float) -> str:
     """To the second digit of its error, which is shown beside it."""
     if not value:
         return "0"
-    finest = _power(value, _PRICE_DIGITS)
+    finest = _power(value, _PRICE_DIGITS if value >= 1e-4 else _GREEK_DIGITS)
     return _down_to(value, max(_power(error, 2), finest) if error else finest)
 
 
@@ -126,7 +126,7 @@ def _greek_column(name: str, values: list[Cell], errors: list[Cell]) -> _Column:
     cells, matrices = [], {}
     for row, (value, error) in enumerate(zip(values, errors, strict=True)):
         texts = list(map(_greek, _numbers(value), _numbers(error)))
-        if bare(name) == "gamma" and (assets := math.isqrt(len(texts))) > 1:
+        if name == "gamma" and (assets := math.isqrt(len(texts))) > 1:
             matrices[row] = [texts[i : i + assets] for i in range(0, len(texts), assets)]
             texts = texts[:: assets + 1]
         if len(texts) > _MOST_ASSETS:
@@ -157,7 +157,7 @@ def _result_columns(results: Results) -> tuple[list[_Column], list[_Column]]:
     if not all(converged):
         prices.append(column("converged", map(as_text, converged)))
     greeks = [
-        _greek_column(names[name], cells[name], cells[name + "_stderr"])
+        _greek_column(name, cells[name], cells[name + "_stderr"])
         for name in cells
         if name + "_stderr" in cells
     ]
@@ -202,6 +202,8 @@ def render(table: Table, kept: list[int], results: Results, room: int) -> str:
         for i in kept
         if not table.lines or any(map(as_text, table.columns[i]))
     ]
+    # Heston's `theta` and `rho` give way to the Greeks, whose names then need no prefix.
+    inputs = [column for column in inputs if all(column.name != greek.name for greek in greeks)]
     while len(inputs) > 1 and _span(inputs + prices + greeks) > room:
         inputs.pop()
     blocks = [inputs + prices]
