@@ -15,6 +15,7 @@ from cases import random_book
 from helpers import ASIAN, BLACK_SCHOLES, python
 
 import fastcas as fc
+from fastcas.book import journal as journals
 from fastcas.cli import main
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and /dev/full")
@@ -78,6 +79,25 @@ def test_a_journal_of_format_1_opens_and_a_later_one_is_refused(tmp_path, versio
     flags = [str(tmp_path / "book.csv"), "-o", str(tmp_path / "out.csv"), "--seed", "3", "--resume"]
     assert main(["price", *flags]) == status
     assert status or "42.0,0.5,0.0,True" in (tmp_path / "out.csv").read_text()
+
+
+def test_a_journal_names_each_version_that_wrote_it(tmp_path, monkeypatch, recwarn):
+    def run_as(version, row):
+        monkeypatch.setattr(journals, "__version__", version)
+        recwarn.clear()
+        journal = journals.Journal(tmp_path / "out.csv", b"book", {}, resume=True)
+        assert sorted(journal.done) == list(range(row))
+        journal.append([(row, "failed")])
+        journal._file.close()
+        header = json.loads(journal.path.read_bytes().splitlines()[0])
+        assert list(tmp_path.iterdir()) == [journal.path]
+        return header["versions"], " ".join(str(warning.message) for warning in recwarn)
+
+    assert run_as("7.0", 0) == run_as("7.0", 1) == (["7.0"], "")
+    versions, said = run_as("7.1", 2)
+    assert versions == ["7.0", "7.1"]
+    assert "resuming 2 rows from a run by fastcas 7.0." in said
+    assert "by fastcas 7.1." in run_as("7.0", 3)[1]
 
 
 @pytest.mark.parametrize("size", [60_000, 250_000], ids=["in the journal", "in the output"])
