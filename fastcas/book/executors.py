@@ -1,57 +1,219 @@
-"""Run chunks here, on a `concurrent.futures` executor, or on a Dask cluster."""
+"""Run chunks here, on a `concurrent.futures` executor, or on a Dask cluster.
 
-import concurrent.futures
+Nothing here looks inside a chunk or a result.
+"""
+
+import contextlib
+import logging
+import queue
+import sys
+import time
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any, TypeVar
 
 from fastcas import _checks
 from fastcas.book.chunks import Job, Result, price_chunk
 from fastcas.book.planning import Group
 
+_Chunk = TypeVar("_Chunk")
+_Outcome = TypeVar("_Outcome")
+_POLL_SECONDS = 0.25  # With no result for this long, a cluster is asked whether it is still there.
+_CLOSE_SECONDS = 2
 
-def connect(address: str) -> Any:
-    """A Dask client of the scheduler at `address`."""
+
+class _Lost(Exception):
+    """The executor will return nothing more. The message says why."""
+
+
+class _Pool:
+    """A `concurrent.futures` executor. Such an executor ends every future, whatever befalls it."""
+
+    def __init__(self, executor: Any) -> None:
+        self._executor = executor
+
+    def submit(self, *call: object) -> Any:
+        """Start a call, and return its future."""
+        return self._executor.submit(*call)
+
+    def check(self) -> None:
+        """Raise `_Lost` if there is no use in waiting."""
+
+    def fault(self, future: Any) -> str | None:
+        """Why a future that has ended has no result, or None if it has one."""
+        if future.cancelled():
+            return "cancelled"
+        return None if future.exception() is None else repr(future.exception())
+
+    def fetch(self, futures: list[Any]) -> list[Any]:
+        """The results of futures that succeeded."""
+        return [future.result() for future in futures]
+
+    def drop(self, future: Any) -> None:
+        """Give up a future, done or not."""
+        future.cancel()
+
+
+class _Cluster(_Pool):
+    """A Dask client, with a limit on every wait.
+
+    Dask's own executor will not do: if a fetch fails, its future never ends.
+    """
+
+    def __init__(self, client: Any, options: dict[str, Any]) -> None:
+        import dask
+
+        self._client, self._options = client, {**options, "pure": False}
+        limit = dask.config.get("distributed.comm.timeouts.connect")
+        self._patience: float = dask.utils.parse_timedelta(limit)
+        self._deserted_since: float | None = None
+
+    def submit(self, *call: object) -> Any:
+        self._check_client()
+        return self._client.submit(*call, **self._options)
+
+    def _check_client(self) -> None:
+        if self._client.status == "connecting":
+            raise _Lost("the connection to the Dask scheduler was lost")
+        if self._client.status != "running":
+            raise _Lost(f"the Dask client is {self._client.status}")
+        if self._client.asynchronous:
+            raise _Lost("the Dask client is asynchronous, and this call would block it")
+
+    def _ask(self, request: Callable[[], object]) -> Any:
+        self._check_client()
+        return self._client.sync(request, callback_timeout=self._patience)
+
+    def check(self) -> None:
+        try:
+            workers = self._ask(lambda: self._client.scheduler.ncores_running())
+        except (OSError, RuntimeError, AttributeError) as error:  # The last two, as it closes.
+            raise _Lost(f"the Dask scheduler does not answer: {error!r}") from error
+        if workers:
+            self._deserted_since = None
+        elif self._deserted_since is None:
+            self._deserted_since = time.monotonic()
+            notice = f"the Dask cluster has no workers: waiting {self._patience:g} s for one"
+            warnings.warn(notice, stacklevel=2)
+        elif time.monotonic() - self._deserted_since > self._patience:
+            raise _Lost(f"the Dask cluster had no workers for {self._patience:g} s")
+
+    def fault(self, future: Any) -> str | None:
+        self._check_client()
+        if future.status == "error":
+            return repr(future.exception(timeout=self._patience))
+        return "cancelled" if future.cancelled() else None
+
+    def fetch(self, futures: list[Any]) -> list[Any]:
+        return list(self._ask(lambda: self._client.gather(futures, asynchronous=True)))
+
+    def drop(self, future: Any) -> None:
+        with contextlib.suppress(RuntimeError):  # The client's loop has closed.
+            future.release()  # Unlike `cancel`, this does not wait for the scheduler.
+
+
+def _wrap(executor: Any) -> _Pool:
+    distributed = sys.modules.get("distributed")  # Whoever has a client has imported it.
+    if distributed and isinstance(executor, distributed.Client):
+        return _Cluster(executor, {})
+    if distributed and isinstance(executor, distributed.cfexecutor.ClientExecutor):
+        return _Cluster(executor._client, executor._kwargs)
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be an Executor or a Dask client, got {executor!r}")
+    return _Pool(executor)
+
+
+def _wait(pool: _Pool, ended: "queue.SimpleQueue[int]") -> list[int]:
+    """The next chunks to end: at least one, and all that are there."""
+    while True:
+        try:
+            return [ended.get(timeout=_POLL_SECONDS), *(ended.get() for _ in range(ended.qsize()))]
+        except queue.Empty:
+            pool.check()
+
+
+def _spread(
+    pool: _Pool, work: Callable[[_Chunk, Job], _Outcome], left: dict[int, _Chunk], job: Job
+) -> Generator[_Outcome, None, str | None]:
+    """Yield the results that the pool returns, and take their chunks out of `left`.
+
+    Return the cause, if any are still there.
+    """
+    futures: dict[int, Any] = {}
+    ended: queue.SimpleQueue[int] = queue.SimpleQueue()
+    cause = None
+    try:
+        try:
+            for index, chunk in left.items():
+                futures[index] = pool.submit(work, chunk, job)
+                # `as_completed` would never hear of a future that a shutdown cancelled.
+                futures[index].add_done_callback(lambda _, index=index: ended.put(index))
+        except Exception as error:
+            cause = _describe(error)
+        while futures:
+            faults = {index: pool.fault(futures[index]) for index in _wait(pool, ended)}
+            good = [index for index, fault in faults.items() if fault is None]
+            cause = cause or next(filter(None, faults.values()), None)
+            try:
+                results = dict(zip(good, pool.fetch([futures[i] for i in good]), strict=True))
+            except Exception as error:
+                # A worker may have died with these. The rest can still come, if the cluster lives.
+                results, cause = {}, f"a result could not be fetched: {_describe(error)}"
+                pool.check()
+            for index in faults:
+                pool.drop(futures.pop(index))
+            for index, result in results.items():
+                del left[index]
+                yield result
+    except (_Lost, OSError) as error:
+        cause = _describe(error)
+    finally:
+        for future in futures.values():
+            pool.drop(future)
+    return cause
+
+
+def _describe(error: Exception) -> str:
+    return str(error) if isinstance(error, _Lost) else repr(error)
+
+
+def run(
+    chunks: Sequence[list[Group]], job: Job, executor: object
+) -> Iterator[list[tuple[int, Result]]]:
+    """Yield each chunk's results as it finishes.
+
+    Dask runs a lost worker's chunks again by itself. Whatever an executor still fails to return is
+    priced here, with a warning. A fault of the code is then raised.
+    """
+    left = dict(enumerate(chunks))
+    if executor is not None:
+        cause = yield from _spread(_wrap(executor), price_chunk, left, job)
+        if left:
+            message = f"the executor failed on {len(left)} chunks ({cause}): pricing them here"
+            warnings.warn(message, stacklevel=2)
+    for chunk in left.values():
+        yield price_chunk(chunk, job)
+
+
+@contextlib.contextmanager
+def connect(address: str) -> Iterator[Any]:
+    """A Dask client of the scheduler at `address`, for the command."""
     distributed = _checks.optional("distributed", "dask", "A cluster")
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"cannot reach a Dask scheduler at {address!r}: {error}") from error
-    if not client.nthreads():
-        warnings.warn(f"the scheduler at {address} has no workers yet: waiting", stacklevel=2)
-    return client
-
-
-def run(chunks: list[list[Group]], job: Job, executor: Any) -> Iterator[list[tuple[int, Result]]]:
-    """Yield each chunk's results as it finishes.
-
-    Dask runs a lost worker's chunks again by itself. Whatever an executor still fails to return is
-    priced here, with a warning: the numbers are the same, and a fault of the code is raised.
-    """
-    left = dict(enumerate(chunks))
-    if executor is not None:
-        if hasattr(executor, "get_executor"):
-            executor = executor.get_executor(pure=False)
-        if not hasattr(executor, "submit"):
-            raise TypeError(f"executor must be an Executor or a Dask client, got {executor!r}")
-        futures, failure = {}, None
-        try:
-            try:
-                for index, chunk in left.items():
-                    futures[executor.submit(price_chunk, chunk, job)] = index
-            except concurrent.futures.BrokenExecutor as error:
-                failure = repr(error)
-            for future in concurrent.futures.as_completed(futures):
-                if future.cancelled() or future.exception():
-                    failure = "cancelled" if future.cancelled() else repr(future.exception())
-                else:
-                    del left[futures[future]]
-                    yield future.result()
-        finally:
-            for future in futures:
-                future.cancel()
-        if left:
-            message = f"the executor failed on {len(left)} chunks ({failure}): pricing them here"
-            warnings.warn(message, stacklevel=2)
-    for chunk in left.values():
-        yield price_chunk(chunk, job)
+    # Dask logs tracebacks as it loses a scheduler. `run` says what happened in one line.
+    logs = [logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado")]
+    levels = [log.level for log in logs]
+    for log in logs:
+        log.setLevel(logging.CRITICAL)
+    try:
+        yield client
+    finally:
+        with contextlib.suppress(OSError):  # The prices are in hand, whatever the scheduler does.
+            client.close(timeout=_CLOSE_SECONDS)
+        for log, level in zip(logs, levels, strict=True):
+            log.setLevel(level)
