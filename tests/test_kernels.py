@@ -1,7 +1,5 @@
 """Each kernel against its naive twin."""
 
-from types import SimpleNamespace as Namespace
-
 import naive
 import numpy as np
 import pytest
@@ -10,6 +8,7 @@ import scipy.special
 from helpers import STOCHASTIC
 
 import fastcas as fc
+from fastcas.kernels import store
 from fastcas.kernels.conditional import DENSITY, DIGITAL, VANILLA, Levels
 from fastcas.kernels.gaussian import Market
 from fastcas.kernels.langevin import COUNTS
@@ -122,11 +121,18 @@ def test_regression_agrees_with_least_squares_and_drops_a_copy():
 
 
 def test_the_cache_of_scramblings_is_remade_when_damaged(tmp_path, monkeypatch):
-    monkeypatch.setattr(scramblings, "sweep", Namespace(stats=Namespace(cache_path=tmp_path)))
-    fresh = scramblings._batch(32).tobytes()
-    (path,) = tmp_path.iterdir()
-    assert scramblings._batch(32).tobytes() == fresh
+    monkeypatch.setattr(store, "_candidates", lambda: [tmp_path])
+    scramblings._batch(0)
+    (other,) = tmp_path.iterdir()
+    fresh = scramblings._batch(32)
+    (path,) = set(tmp_path.iterdir()) - {other}
     whole = path.read_bytes()
-    for damaged in (b"", whole[:5000], whole[:5000] + b"flip" + whole[5004:]):
+    places = [*range(0, 200, 5), 5000, len(whole) - 1]  # Any header is in the first of these.
+    flipped = [whole[:i] + bytes([whole[i] ^ 4]) + whole[i + 1 :] for i in places]
+    for damaged in (b"", whole[:5000], whole + b"more", other.read_bytes(), *flipped):
         path.write_bytes(damaged)
-        assert scramblings._batch(32).tobytes() == fresh
+        assert scramblings._batch(32).tobytes() == fresh.tobytes()
+        assert path.read_bytes() == whole
+    monkeypatch.delattr(scramblings, "_scramble")
+    kept = scramblings._batch(32)
+    assert (kept.shape, kept.tobytes()) == (fresh.shape, fresh.tobytes())

@@ -1,14 +1,9 @@
-"""Threads, forks, and the cache of compiled kernels."""
+"""Threads, forks, and a Numba that is not the usual one."""
 
-import os
-import shutil
 import sys
-from pathlib import Path
 
 import pytest
 from helpers import python
-
-import fastcas as fc
 
 NUMBERS = """
 import concurrent.futures as futures, hashlib, multiprocessing, sys
@@ -54,47 +49,113 @@ def test_the_same_bits_from_threads_forks_and_spawns(script, layer):
     assert python(script[0], *ways, environment=environment).stdout == script[1]
 
 
-PROBE = """
-import numpy as np
-from fastcas.kernels.algebra import decompose
-values = np.empty(3)
-decompose(np.ones((3, 3)), values, np.empty((3, 3)))
-print(sum(decompose.stats.cache_hits.values()), round(values[0], 6))
+NESTED = """
+import concurrent.futures, numba, numpy as np, fastcas as fc
+from fastcas.kernels import threads
+
+@numba.njit(parallel=True, cache=True)
+def parallel(x):
+    total = 0.0
+    for i in numba.prange(len(x)):
+        total += x[i] * x[i]
+    return total
+
+@numba.njit
+def caller(x):
+    return parallel(x)
+
+def work(f):
+    if f is None:  # This wants the threads while an integrand has them.
+        asian = fc.Option(100, 1, fixings=64), fc.BlackScholes(100, 0.2)
+        return [fc.price(*asian).converged for _ in range(20)][0] * 16
+    return fc.integrate(f, 16, method="rqmc-std", n=256).value
+
+with concurrent.futures.ThreadPoolExecutor(3) as pool:
+    print(*np.round([work(caller), *pool.map(work, [parallel, caller, None])]))
+plain = numba.njit(lambda x: x[0])
+plain(np.zeros(1))
+print(threads._may_start_threads(plain), sum(parallel.stats.cache_hits.values()))
 """
 
 
-@pytest.fixture
-def copy(tmp_path):
-    shutil.copytree(
-        Path(fc.__file__).parent, tmp_path / "fastcas", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    return tmp_path
+def test_a_parallel_integrand_on_the_workqueue_layer(tmp_path):
+    """The second run loads the parallel function from Numba's cache, where it is harder to see."""
+    (tmp_path / "nested.py").write_text(NESTED)
+    environment = {"NUMBA_THREADING_LAYER": "workqueue", "NUMBA_NUM_THREADS": "2"}
+    for hits in (0, 1):
+        printed = python(tmp_path / "nested.py", environment=environment).stdout
+        assert printed == f"16.0 16.0 16.0 16.0\nFalse {hits}\n"
 
 
-def test_an_edit_to_another_file_retires_the_cache(copy):
-    def probe():
-        return python("-c", PROBE, cwd=copy, environment={"NUMBA_CACHE_DIR": ""}).stdout.split()
+def test_with_the_jit_off_the_first_calculation_says_so(tmp_path):
+    off = {"environment": {"NUMBA_DISABLE_JIT": "1"}, "check": False}
+    code = """
+import numpy as np, pytest, fastcas as fc
+for calculation in (
+    lambda: fc.price(fc.Option(1, 1), fc.BlackScholes(1, 0.2)),
+    lambda: fc.greeks(fc.Option(1, 1, fixings=8), fc.BlackScholes(1, 0.2), method="preint-cas"),
+    lambda: fc.price(fc.Option(1, 1), fc.Heston(1, 0.04, 1, 0.04, 0.3, 0)),
+    lambda: fc.integrate(lambda x: x[:, 0], 2),
+    lambda: fc.LognormalSum(0, np.eye(2)).cdf(1),
+    lambda: fc.ReactionNetwork({"X ->": 1}, {"X": 100}).mean("X", time=1),
+):
+    with pytest.raises(ImportError, match="NUMBA_DISABLE_JIT"):
+        calculation()
+"""
+    python("-c", code, environment=off["environment"])
+    done = python("-m", "fastcas", "price", "-", input="strike,maturity,spot,vol\n1,1,1,.2", **off)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert done.stderr.startswith("fastcas: fastcas cannot run with NUMBA_DISABLE_JIT set")
 
-    assert [probe(), probe()] == [["0", "3.0"], ["1", "3.0"]]
-    other = copy / "fastcas/kernels/special.py"
-    stamp = other.stat()
-    other.write_text(other.read_text().replace("39.0", "38.9"))
-    os.utime(other, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
-    assert probe() == ["0", "3.0"]
+
+# Kernels of each kind, after a change to Numba.
+AFTER = """
+import numpy as np
+from fastcas.kernels import gradients, statistics
+summary, moments = np.empty((2, 1, 1)), np.zeros((1, 1))
+statistics.summarise(np.array([[[1.0], [3.0]]]), summary)
+print(*summary.ravel().round(9), flush=True)
+"""
+DRIVER = "gradients.accumulate(1, np.ones((1, 2)), np.ones(1), moments)"
+CHANGED_CALL = """
+usual = codegen.JITCPUCodegen._module_pass_manager
+def changed(self, **options):
+    if set(options) == {"opt", "loop_vectorize"}:
+        raise TypeError("unexpected argument")
+    return usual(self, **options)
+codegen.JITCPUCodegen._module_pass_manager = changed
+"""
 
 
-def test_nowhere_to_write_a_cache(copy):
-    """Files stand where the cache folders would go, which stops even the superuser."""
-    for folder in [copy / "fastcas", *(copy / "fastcas").glob("*/")]:
-        if folder.is_dir():
-            (folder / "__pycache__").touch()
-    blocked = str(copy / "fastcas/__pycache__")
-    environment = {"HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
-    code = (
-        "import fastcas as fc;"
-        "print(fc.price(fc.Option(1, 1), fc.Heston(1, 0.04, 1, 0.04, 0, 0)).value)"
-    )
-    assert float(python("-c", code, cwd=copy, environment=environment).stdout) == pytest.approx(
-        0.0796556745
-    )
-    assert not list(copy.rglob("*.nbi"))
+def after(change, folder, more=""):
+    code = f"from numba.core import base, cgutils, codegen, compiler\n{change}{AFTER}{more}"
+    return python("-c", code, environment={"NUMBA_CACHE_DIR": str(folder)}, check=False)
+
+
+@pytest.mark.parametrize(
+    ("change", "notice"),
+    [
+        ("del codegen.JITCodeLibrary", ""),
+        (CHANGED_CALL, ""),
+        ("del compiler.CompileResult._reduce", "kernels cannot be cached with Numba"),
+    ],
+    ids=["a class has gone", "a method has other arguments", "results are saved otherwise"],
+)
+def test_a_numba_without_the_hooks_that_only_save_time(change, notice, tmp_path):
+    done = after(change, tmp_path)
+    assert (done.returncode, done.stdout) == (0, "2.0 1.0\n"), done.stderr
+    assert notice in done.stderr if notice else not done.stderr
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "import sys; sys.modules['numba.core.ccallback'] = None",
+        "del base.BaseContext.call_internal_no_propagate",
+        "base.BaseContext.call_internal_no_propagate = lambda self: None",
+    ],
+    ids=["a module has gone", "a method has gone", "a method has other arguments"],
+)
+def test_a_numba_without_the_hooks_that_are_needed(change, tmp_path):
+    last = after(change, tmp_path, DRIVER).stderr.splitlines()[-1]
+    assert last.startswith("ImportError: fastcas cannot compile its kernels with Numba")

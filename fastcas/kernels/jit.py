@@ -1,19 +1,17 @@
-"""The one set of JIT flags, and the on-disk cache that goes with them.
+"""The one set of JIT flags, and the decorators that apply them.
 
 No flag loosens IEEE arithmetic: fused multiply-adds are written out in the source, so a kernel
 gives the same bits however LLVM inlines it.
 """
 
-import functools
 import gc
-import hashlib
 import sys
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numba
 
+from fastcas.kernels import cache, hooks
 from fastcas.kernels.pipelines import Light, LinkOnly
 
 _FLAGS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
@@ -21,30 +19,29 @@ _WORKER_FLAGS = {"no_cpython_wrapper": True, "pipeline_class": LinkOnly, **_FLAG
 INNER_FLAGS = {**_WORKER_FLAGS, "_nrt": False}
 
 
-@functools.cache
-def _fingerprint() -> str:
-    """Hash every source file that can hold compiled code, and the bounds-check switch."""
-    digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
-    package = Path(__file__).parent.parent
-    for source in sorted([*package.glob("kernels/*.py"), *package.glob("pricing/stochastic.py")]):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:12]
+def _switched_off(*_: object) -> NoReturn:
+    raise ImportError(
+        "fastcas cannot run with NUMBA_DISABLE_JIT set, since its kernels are vector code that "
+        "exists only compiled: unset it"
+    )
 
 
-def cached(decorator: Callable[..., Any], function: Any, **flags: Any) -> Any:
-    """Compile `function` with a disk cache, or without one where nothing is writable.
+def cached(decorator: Callable[..., Any], function: Any, sig: Any = None, **flags: Any) -> Any:
+    """Compile `function` with `numba.njit`, or with `numba.cfunc` for `sig`, and keep it on disk.
 
-    Numba checks a cache entry against the function's own file only, and would miss an edit to a
-    callee. It names the entry after `__qualname__`, so a fingerprint there retires every entry
-    when any kernel changes.
+    Python enters compiled code only through these. So with the JIT off the package still imports,
+    and the first calculation says what is wrong.
     """
-    function.__qualname__ += f"_{_fingerprint()}"
-    try:
-        return decorator(cache=True, **flags)(function)
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
-        return decorator(**flags)(function)
+    if numba.config.DISABLE_JIT:
+        return _switched_off() if decorator is numba.cfunc else _switched_off
+    if decorator is numba.cfunc:  # That would compile at once, before it had the cache.
+        compiled = hooks.CFunc(function, (sig.args, sig.return_type), locals={}, options=flags)
+        cache.attach(compiled, function)
+        compiled.compile()
+    else:
+        compiled = decorator(**flags)(function)
+        cache.attach(compiled, function)
+    return compiled
 
 
 def parallel(function: Callable[..., Any]) -> Any:
@@ -85,7 +82,7 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **INNER_FLAGS)(function)
 
 
-class _Compiling(numba.core.event.Listener):
+class _Compiling(hooks.event.Listener):
     """Tell a person at a terminal, once, why the first call is slow, and make it less so.
 
     Compiling makes millions of objects that all stay alive, and the cycle collector would spend
@@ -112,4 +109,4 @@ class _Compiling(numba.core.event.Listener):
         self.depth = max(self.depth - 1, 0)
 
 
-numba.core.event.register("numba:compile", _Compiling())
+hooks.event.register("numba:compile", _Compiling())

@@ -12,9 +12,9 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from fastcas.kernels.hooks import AbstractTemplate, cgutils, infer_global
 
 # Four AVX2 registers: enough independent chains to hide the latency of a polynomial.
 WIDTH = 16

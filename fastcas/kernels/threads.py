@@ -8,15 +8,16 @@ output, so the result does not depend on how many workers there are.
 import contextlib
 import os
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from fastcas.kernels.hooks import cgutils
 from fastcas.kernels.jit import inner, worker
 
 # Below about this many floating-point operations, waking the threads costs more than it saves.
@@ -24,13 +25,21 @@ _WORTH_THREADS = 3e6
 
 # The workqueue layer aborts if two threads enter it, so a second caller works alone.
 _pool = threading.Lock()
+_forked_from_threads = False
+
+
+def _layer() -> str | None:
+    """Numba's threading layer, or None if it has started no threads."""
+    try:
+        return str(numba.threading_layer())
+    except ValueError:
+        return None
 
 
 def _after_fork() -> None:
     """Keep a child off threads that its parent started: GNU OpenMP would kill it."""
-    with contextlib.suppress(ValueError):  # Raised when no threads were ever started.
-        numba.threading_layer()
-        _pool.acquire(blocking=False)
+    global _pool, _forked_from_threads
+    _pool, _forked_from_threads = threading.Lock(), _layer() is not None
 
 
 if hasattr(os, "register_at_fork"):
@@ -113,10 +122,43 @@ def left_undone(threads: int, cursor: np.ndarray) -> bool:
 
 def launch(driver: Any, operations: float, *arguments: Any) -> None:
     """Call `driver(threads, *arguments)`, for a job of about this many operations."""
-    if operations < _WORTH_THREADS or not _pool.acquire(blocking=False):
+    if operations < _WORTH_THREADS or _forked_from_threads or not _pool.acquire(blocking=False):
         driver(1, *arguments)
         return
     try:
         driver(numba.get_num_threads(), *arguments)
     finally:
         _pool.release()
+
+
+def _calls(library: Any, symbol: str) -> bool:
+    return any(found.name == symbol for found in library._get_module_for_linking().functions)
+
+
+def _may_start_threads(function: Any) -> bool:
+    """Whether a jitted function, or one that it calls, has a parallel loop or runs Python."""
+    if function.targetoptions.get("parallel") or not function.overloads:
+        return True  # Until it is compiled, there is no telling.
+    try:
+        # The linked code has its callees', also those that were loaded from Numba's cache.
+        return any(
+            result.lifted or result.objectmode or _calls(result.library, "numba_parallel_for")
+            for result in function.overloads.values()
+        )
+    except AttributeError:
+        return True
+
+
+@contextlib.contextmanager
+def room_for(function: Any) -> Iterator[None]:
+    """Leave the threads to a user's jitted function, if it may start them and they cannot nest.
+
+    Meanwhile `launch` runs each job on the thread that calls it.
+    """
+    if _may_start_threads(function):
+        numba.get_num_threads()  # This settles the layer.
+        if _layer() == "workqueue":
+            with _pool:
+                yield
+            return
+    yield

@@ -1,5 +1,6 @@
 """Call a user's function on an array of points, whichever way it is written."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from fastcas import _checks
 from fastcas.kernels.gradients import apply
-from fastcas.kernels.threads import launch
+from fastcas.kernels.threads import launch, room_for
 
 Function = Callable[[np.ndarray], Any]
 
@@ -29,17 +30,24 @@ def checked(name: str, function: Function, dim: int, rows: bool = False) -> Func
     """Wrap `function` to map (n, dim) points to n finite values or, if `rows`, to (n, dim)."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}")
-    pointwise = numba.extending.is_jitted(function) and _takes_one_point(function, dim, int(rows))
+    jitted = numba.extending.is_jitted(function)
+
+    def room() -> contextlib.AbstractContextManager[None]:
+        return room_for(function) if jitted else contextlib.nullcontext()
+
+    with room():
+        pointwise = jitted and _takes_one_point(function, dim, int(rows))
 
     def call(points: np.ndarray) -> np.ndarray:
         shape = points.shape if rows else points.shape[:1]
         if pointwise:
             values, points = np.empty(shape), np.array(points, order="C")
-            launch(apply, 100.0 * points.size, function, points, values)
+            with room():
+                launch(apply, 100.0 * points.size, function, points, values)
         else:
-            values = _checks.array(
-                name + "'s result", np.asarray(function(points.copy())) * 1.0, [0, 1, 2]
-            )
+            with room():
+                result = function(points.copy())
+            values = _checks.array(name + "'s result", np.asarray(result) * 1.0, [0, 1, 2])
             if values.shape == (len(points), 1) and not rows:
                 values = values[:, 0]
         if values.shape != shape:

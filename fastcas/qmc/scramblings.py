@@ -5,19 +5,15 @@ fixed batches of coordinates, and the leading batches are kept beside the compil
 cache can always be deleted: what it holds depends only on QMCPy's version.
 """
 
-import contextlib
 import importlib.metadata
-import os
-import zipfile
-from pathlib import Path
 
 import numpy as np
 
+from fastcas.kernels import store
 from fastcas.kernels.points import SCRAMBLINGS
-from fastcas.kernels.sweep import sweep
 
 MAX_DIMENSION = 21_201  # The size of QMCPy's table of direction numbers.
-_FORMAT, _BATCH, _CACHED, _MANTISSA = 1, 32, 1024, 52
+_FORMAT, _BATCH, _CACHED, _MANTISSA = 2, 32, 1024, 52
 
 _known = np.empty((0, SCRAMBLINGS, 32))
 
@@ -33,18 +29,13 @@ def _scramble(first: int) -> np.ndarray:
 
 
 def _batch(first: int) -> np.ndarray:
-    folder = sweep.stats.cache_path
-    if folder is None or first >= _CACHED:
+    if first >= _CACHED:
         return _scramble(first)
-    path = Path(folder, f"sobol-{_FORMAT}-qmcpy{importlib.metadata.version('qmcpy')}-{first}.npz")
-    # The archive's checksum turns a damaged file into an error, and it is then made again.
-    damage = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
-    with contextlib.suppress(*damage), path.open("rb") as file:
-        return np.asarray(np.load(file)["columns"])
-    columns, draft = _scramble(first), path.with_suffix(f".{os.getpid()}.npz")
-    with contextlib.suppress(OSError):
-        np.savez(draft, columns=columns)
-        draft.replace(path)
+    name = f"sobol-{_FORMAT}-qmcpy{importlib.metadata.version('qmcpy')}-{first}.bin"
+    if content := store.read(name):
+        return np.frombuffer(content, "<f8").reshape(_BATCH, SCRAMBLINGS, -1)
+    columns = _scramble(first)
+    store.write(name, columns.astype("<f8").tobytes())
     return columns
 
 
