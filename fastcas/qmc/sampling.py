@@ -1,23 +1,22 @@
 """Where points come from: QMCPy's scrambled Sobol' matrices, another generator, or plain chance."""
 
-import copy
 import hashlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.special
 
-from fastcas import _checks
 from fastcas.kernels.lanes import WIDTH
 from fastcas.kernels.points import Points
 from fastcas.qmc import scramblings
+from fastcas.qmc.generators import Sampler
 from fastcas.qmc.scramblings import MAX_DIMENSION
-from fastcas.qmc.settings import Settings
+from fastcas.qmc.settings import DEFAULT_N, Settings
 
 # Independent streams under one seed. What is fitted never sees the points that it is used on.
 MAIN, CONTROLS, ROTATION = range(3)
 
+_MOST_HELD = 2**27  # Coordinates of a sampler that must give all its points at once: 1 GiB.
 _NO_NODES = np.empty((0, 0, 0, WIDTH))
 _NO_NET = (np.empty((0, 0, 0)), 0)
 
@@ -48,26 +47,26 @@ def given(normals: np.ndarray, weights: np.ndarray | float = 1.0) -> Points:
     return Points(*_NO_NET, np.ascontiguousarray(lanes))
 
 
-def _spawn(sampler: Any, dim: int, settings: Settings) -> list[Any]:
-    """Fresh randomisations of a user's generator, in the problem's dimension."""
-    import qmcpy
+def _uniforms(sampler: Sampler, dim: int, settings: Settings) -> Callable[[int, int], np.ndarray]:
+    """A function from a range of indices to those points of a user's generator."""
+    generators = sampler.spawn(dim, settings.seed, settings.replicates)
+    if sampler.extensible:
+        return lambda start, stop: sampler.draw(generators, start, stop)
+    # Its points depend on how many there are, and the kernels ask for a piece at a time.
+    n = min(settings.n or DEFAULT_N, settings.max_n)
+    if (size := settings.replicates * n * dim) > _MOST_HELD:
+        raise ValueError(
+            f"sampler {sampler.name} gives all its points at once, and replicates x n x variables "
+            f"is {size:,}; the limit is {_MOST_HELD:,}"
+        )
+    whole = sampler.draw(generators, 0, n)
 
-    if isinstance(sampler, type) and issubclass(sampler, qmcpy.DiscreteDistribution):
-        sampler = sampler(1, seed=0)
-    description = "a QMCPy generator, such as qmcpy.Lattice(1)"
-    _checks.instance("sampler", sampler, qmcpy.DiscreteDistribution, description)
-    randomize = getattr(sampler, "randomize", "TRUE")
-    if randomize in ("FALSE", "LMS"):
-        raise _checks.refuse("sampler.randomize", "include a random shift", randomize)
-    if dim > sampler.d_limit:
-        raise ValueError(f"sampler has at most {sampler.d_limit} dimensions, and {dim} are needed")
-    sampler = copy.copy(sampler)
-    if hasattr(sampler, "order"):
-        sampler.order = "GRAY"  # The same points, in the one order that allows any range.
-    # The public `spawn` advances a counter in the sampler, so a second call would differ.
-    seeds = np.random.SeedSequence(sampler.entropy, spawn_key=(*sampler.spawn_key, settings.seed))
-    count = -(-settings.replicates // sampler.replications)
-    return [sampler._spawn(seed, max(dim, 1)) for seed in seeds.spawn(count)]
+    def piece(start: int, stop: int) -> np.ndarray:
+        if stop > n:
+            raise ValueError(f"sampler {sampler.name} cannot add points to its first {n:,}")
+        return whole[:, start:stop]
+
+    return piece
 
 
 def source(dim: int, settings: Settings, skip: int = 0) -> Source:
@@ -87,12 +86,11 @@ def source(dim: int, settings: Settings, skip: int = 0) -> Source:
         if skip:
             points = points._replace(columns=points.columns[skip:])
         return lambda start, stop: (points, start // WIDTH)
-    generators = _spawn(settings.sampler, dim + skip, settings)
+    uniforms = _uniforms(settings.sampler, max(dim + skip, 1), settings)
 
     def from_generators(start: int, stop: int) -> tuple[Points, int]:
-        parts = [g.gen_samples(n_min=start, n_max=stop, warn=False) for g in generators]
-        uniforms = np.concatenate([part.reshape(-1, *part.shape[-2:]) for part in parts])
-        inside = np.clip(uniforms[:replicates, :, skip : skip + dim], 2.0**-53, 1 - 2.0**-53)
+        wanted = uniforms(start, stop)[:replicates, :, skip : skip + dim]
+        inside = np.clip(wanted, 2.0**-53, 1 - 2.0**-53)
         return given(scipy.special.ndtri(inside)), 0
 
     return from_generators

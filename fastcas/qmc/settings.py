@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastcas import _checks
+from fastcas.qmc import generators
 
 PAPER_METHODS = ("mc", "rqmc-std", "rqmc-pca", "rqmc-as", "preint-std", "preint-pca", "preint-cas")
 METHODS = ("auto", *PAPER_METHODS)
@@ -27,7 +28,16 @@ class Settings:
     max_n: int = _DEFAULT_MAX_N
     seed: int = 0
     method: str = "auto"
-    sampler: Any = None
+    sampler: generators.Sampler | None = None
+
+    def __post_init__(self) -> None:
+        # Not in `read`, since a row of a book can bring a tolerance of its own.
+        if self.sampler is not None and self.adaptive and not self.sampler.extensible:
+            raise ValueError(
+                f"sampler {self.sampler.name} cannot add points to those it has given, so it "
+                "cannot refine to abs_tol or rel_tol: give n and no tolerance, or use a sampler "
+                "that can, such as qmcpy.Lattice(1)"
+            )
 
     @property
     def adaptive(self) -> bool:
@@ -72,11 +82,16 @@ def read(given: dict[str, Any]) -> Settings:
         elif name == "method":
             values[name] = _checks.choice(name, value, METHODS)
         elif name == "sampler":
-            values[name] = value
+            values[name] = generators.check(value)
         else:
             values[name] = _checks.number(name, value, positive=True)
     if "n" in values and values["n"] > values.setdefault("max_n", max(values["n"], _DEFAULT_MAX_N)):
         raise _checks.refuse("n", f"be at most max_n = {values['max_n']}", values["n"])
     if "sampler" in values and values.get("method") == "mc":
         raise ValueError("sampler cannot be used with method='mc', which draws independent points")
+    if "sampler" in values:
+        most = values["sampler"].most_points
+        if values.get("n", 1) > most:
+            raise _checks.refuse("n", f"be at most {most:,}, the sampler's limit", values["n"])
+        values["max_n"] = min(values.get("max_n", _DEFAULT_MAX_N), most)
     return Settings(**values)
