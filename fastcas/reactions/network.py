@@ -30,7 +30,8 @@ class ReactionNetwork(Stored):
     equation to stand for the jump process.
 
     Each method takes `time`, the number of Euler `steps`, and the settings of `price`. With
-    `steps` given the target is that discretised model. Without, `bias` estimates the grid's error.
+    `steps` given the target is that discretised model. Without, `bias` estimates the grid's error,
+    and a network that is too stiff for the finest grid raises `ArithmeticError`.
 
     Parameters
     ----------

@@ -12,6 +12,7 @@ from fastcas.qmc.estimate import Estimate
 from fastcas.qmc.integrand import Integrand, KernelIntegrand
 from fastcas.qmc.settings import Settings
 from fastcas.qmc.sweeps import Sweep
+from fastcas.reactions import stiffness
 
 MAX_STEPS = 16_384
 # The default grid has at least this many steps, and this many for each relaxation time.
@@ -32,17 +33,6 @@ def _step_by_step(model: Langevin, matrix: np.ndarray | None = None) -> Frame:
     reactions = len(model.rates)
     slots = np.arange(reactions * model.drawn).reshape(reactions, model.drawn).T.ravel()
     return frames.dense(len(slots), matrix)._replace(slots=slots)
-
-
-def _fastest_rate(model: Langevin) -> float:
-    """A bound on how fast the counts relax at first: the largest row sum of the Jacobian."""
-    reaction, species, taken = model.factors.T
-    available = np.maximum(model.initial[species] - taken, 1.0)
-    propensities, sensitivities = model.rates.copy(), np.zeros(len(model.rates))
-    np.multiply.at(propensities, reaction, available)
-    np.add.at(sensitivities, reaction, propensities[reaction] / available)
-    reaction, species, change = model.changes.T
-    return float(np.bincount(species, np.abs(change) * sensitivities[reaction], 1).max())
 
 
 class _Moment(KernelIntegrand):
@@ -78,9 +68,41 @@ class Simulation:
     def __post_init__(self) -> None:
         most = sampling.MAX_DIMENSION if self.settings.method == "auto" else rotation.MAX_DENSE
         self._most_steps = min(most // len(self.model.rates), MAX_STEPS)
-        wanted = max(_LEAST_STEPS, _STEPS_A_RELAXATION * self.time * _fastest_rate(self.model))
+        rate = stiffness.initial_rate(self.model)
+        wanted = max(_LEAST_STEPS, _STEPS_A_RELAXATION * self.time * rate)
         self._first_steps = self.steps or 2 * int(min(wanted, self._most_steps) / 2)
         sampling.check_dimension(self._first_steps * len(self.model.rates))
+        mild = stiffness.is_linear(self.model) and self._first_steps >= 2 * self.time * rate
+        modes = stiffness.NO_MODES if mild else stiffness.modes(self.model, self.time)
+        if self.steps is None:
+            self._first_steps = self._fine_enough(self._first_steps, modes)
+        counts = self._pilot_counts()
+        self._mean = counts[self.model.observed].mean()
+        self._deviation = counts[self.model.observed].std()
+        self._warn(counts, modes)
+
+    def _fine_enough(self, steps: int, modes: stiffness.Modes) -> int:
+        """Refine the default grid for what happens after time 0, or refuse the network."""
+
+        def stable(steps: int) -> bool:
+            return modes.bear(2 * self.time / steps)  # `bias` takes the steps in pairs.
+
+        # By doubling, so that the last bits of the eigenvalues do not decide the grid.
+        most, wanted = self._most_steps // 2 * 2, _STEPS_A_RELAXATION * self.time * modes.fastest
+        while steps < most and (2 * steps < wanted or not stable(steps)):
+            steps = min(2 * steps, most)
+        if not stable(steps):
+            other = "" if self.settings.method == "auto" else ", or method='auto'"
+            raise ArithmeticError(
+                f"the network is too stiff for the grid's limit of {most:,} steps: it relaxes or "
+                f"oscillates at a rate of {modes.fastest:.3g}, too fast to follow for a time of "
+                f"{self.time:g}. Use a shorter time{other}, or replace the fastest reactions by "
+                "their equilibrium"
+            )
+        return steps
+
+    def _pilot_counts(self) -> np.ndarray:
+        """The final counts (species, paths) of a few paths."""
         count = len(self.names)
         model = self._on_grid(self._first_steps, kind=COUNTS, levels=np.zeros(count))
         sweep = _sweep(_step_by_step(model), model)
@@ -91,16 +113,32 @@ class Simulation:
                 f"the counts blew up with {self._first_steps} steps: the network is stiff or "
                 "explosive, and needs more steps or a shorter time"
             )
+        return counts
+
+    def _warn(self, counts: np.ndarray, modes: stiffness.Modes) -> None:
+        """Warn of steps that are too long or, if they are not to blame, of small counts."""
         means, deviations = counts.mean(axis=1), counts.std(axis=1)
-        self._mean, self._deviation = means[model.observed], deviations[model.observed]
-        for i in sorted({model.observed, *model.factors[:, 1]}):
-            if np.ptp(counts[i]) and means[i] < max(_FEW, 2 * deviations[i]):
-                loop.warn(
-                    f"counts are too small for the Langevin approximation: {self.names[i]} ends "
-                    f"near {means[i]:.3g} with standard deviation {deviations[i]:.3g}",
-                    UserWarning,
-                )
-                break
+        small = [
+            i
+            for i in sorted({self.model.observed, *self.model.factors[:, 1]})
+            if np.ptp(counts[i]) and means[i] < max(_FEW, 2 * deviations[i])
+        ]
+        dt = self.time / self._first_steps
+        # A step longer than a relaxation time overshoots, and can empty a species by itself.
+        if not modes.bear(dt) or (small and dt * modes.fastest > 1):
+            loop.warn(
+                f"the network is too stiff for steps={self._first_steps}: it relaxes or oscillates "
+                f"at a rate of {modes.fastest:.3g}, so with steps of {dt:.3g} the result is far "
+                "from the network's own. Give more steps, or leave steps out",
+                UserWarning,
+            )
+        elif small:
+            i = small[0]
+            loop.warn(
+                f"counts are too small for the Langevin approximation: {self.names[i]} ends "
+                f"near {means[i]:.3g} with standard deviation {deviations[i]:.3g}",
+                UserWarning,
+            )
 
     def _on_grid(self, steps: int, **question: Any) -> Langevin:
         """The model with every step drawn."""
