@@ -64,6 +64,12 @@ def parallel(x):
 def caller(x):
     return parallel(x)
 
+@numba.njit
+def through_python(x):
+    with numba.objmode(total="float64"):
+        total = parallel(x)
+    return total
+
 def work(f):
     if f is None:  # This wants the threads while an integrand has them.
         asian = fc.Option(100, 1, fixings=64), fc.BlackScholes(100, 0.2)
@@ -72,6 +78,7 @@ def work(f):
 
 with concurrent.futures.ThreadPoolExecutor(3) as pool:
     print(*np.round([work(caller), *pool.map(work, [parallel, caller, None])]))
+print(round(work(numba.njit(lambda x: through_python(x)))))
 plain = numba.njit(lambda x: x[0])
 plain(np.zeros(1))
 print(threads._may_start_threads(plain), sum(parallel.stats.cache_hits.values()))
@@ -84,7 +91,7 @@ def test_a_parallel_integrand_on_the_workqueue_layer(tmp_path):
     environment = {"NUMBA_THREADING_LAYER": "workqueue", "NUMBA_NUM_THREADS": "2"}
     for hits in (0, 1):
         printed = python(tmp_path / "nested.py", environment=environment).stdout
-        assert printed == f"16.0 16.0 16.0 16.0\nFalse {hits}\n"
+        assert printed == f"16.0 16.0 16.0 16.0\n16\nFalse {hits}\n"
 
 
 def test_with_the_jit_off_the_first_calculation_says_so(tmp_path):

@@ -6,6 +6,7 @@ output, so the result does not depend on how many workers there are.
 """
 
 import contextlib
+import functools
 import os
 import threading
 from collections.abc import Iterator
@@ -131,20 +132,27 @@ def launch(driver: Any, operations: float, *arguments: Any) -> None:
         _pool.release()
 
 
-def _calls(library: Any, symbol: str) -> bool:
-    return any(found.name == symbol for found in library._get_module_for_linking().functions)
+@functools.lru_cache(maxsize=16)
+def _leaves_its_thread(library: Any) -> bool:
+    """Whether compiled code has a parallel loop, or calls Python, which could run one.
+
+    The linked code includes its callees', even those that were loaded from Numba's cache.
+    """
+    # Every function has a C wrapper, which takes the GIL only to report an exception.
+    bodies = (
+        str(function)
+        for function in library._get_module_for_linking().functions
+        if not function.is_declaration and not function.name.startswith("cfunc.")
+    )
+    return any("@numba_parallel_for" in body or "@numba_gil_ensure" in body for body in bodies)
 
 
 def _may_start_threads(function: Any) -> bool:
-    """Whether a jitted function, or one that it calls, has a parallel loop or runs Python."""
+    """Whether a user's jitted function may enter the threading layer. In doubt, it may."""
     if function.targetoptions.get("parallel") or not function.overloads:
         return True  # Until it is compiled, there is no telling.
     try:
-        # The linked code has its callees', also those that were loaded from Numba's cache.
-        return any(
-            result.lifted or result.objectmode or _calls(result.library, "numba_parallel_for")
-            for result in function.overloads.values()
-        )
+        return any(_leaves_its_thread(result.library) for result in function.overloads.values())
     except AttributeError:
         return True
 
