@@ -94,7 +94,7 @@ def price_book(
         What dates are counted from, Act/365. Required if the book has any. Times of day count
         where both this and the book's date have one.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Spreads the work, and changes no number.
+        Spreads the work, and changes no number among like processors.
     decimal : {".", ","}, optional
     date_order : {"dmy", "mdy"}, optional
     encoding : str, optional

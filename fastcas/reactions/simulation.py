@@ -11,7 +11,7 @@ from fastcas.qmc import frames, learning, loop, rotation, sampling, sweeps
 from fastcas.qmc.estimate import Estimate
 from fastcas.qmc.integrand import Integrand, KernelIntegrand
 from fastcas.qmc.settings import Settings
-from fastcas.qmc.sweeps import Sweep
+from fastcas.qmc.sweeps import Grain, Sweep
 from fastcas.reactions import stiffness
 
 MAX_STEPS = 16_384
@@ -24,8 +24,7 @@ def _sweep(frame: Frame, model: Langevin) -> Sweep:
     species, reactions = len(model.initial), len(model.rates)
     each_step = 20 * reactions + 4 * (len(model.factors) + len(model.changes))
     cost = model.grids * (model.steps * each_step + 100 * len(model.levels))
-    grain = float(model.kind == CDF and model.drawn == model.steps)
-    return Sweep(frame, model, model.grids * len(model.levels), cost, 0, species + reactions, grain)
+    return Sweep(frame, model, model.grids * len(model.levels), cost, 0, species + reactions)
 
 
 def _step_by_step(model: Langevin, matrix: np.ndarray | None = None) -> Frame:
@@ -186,8 +185,11 @@ class Simulation:
             fits = 2 * steps <= self._most_steps
             return self._integrand(kind, levels, order, 2 * steps) if fits else None
 
+        sweep = _sweep(self._frame(model), model)
+        if kind != MOMENTS and self._deviation:
+            sweep.grain = Grain(np.array([1.0 if kind == CDF else 1 / self._deviation]))
         integrand = (_Moment if kind == MOMENTS else KernelIntegrand)(
-            _sweep(self._frame(model), model),
+            sweep,
             settings,
             "preint-auto" if settings.method == "auto" else settings.method,
             1 if kind == MOMENTS else len(levels),
