@@ -6,18 +6,18 @@ module is private.
 
 from fastcas._version import __version__
 from fastcas.book.run import price_book
+from fastcas.contracts.option import Option
+from fastcas.estimation.result import ConvergenceWarning, Estimate
+from fastcas.inputs.curve import Curve
+from fastcas.inputs.stored import _restore  # noqa: F401  (Pickles name it here.)
+from fastcas.integrals.api import integrate
 from fastcas.lognormal import LognormalSum
+from fastcas.models.black_scholes import BlackScholes
+from fastcas.models.stochastic import GarchDiffusion, Heston, HullWhite, SteinStein
 from fastcas.pricing.api import fit_rotation, greeks, price
-from fastcas.pricing.black_scholes import BlackScholes
-from fastcas.pricing.curve import Curve
-from fastcas.pricing.option import Option
-from fastcas.pricing.stochastic import GarchDiffusion, Heston, HullWhite, SteinStein
-from fastcas.qmc.constraints import Fixed, Signs, Support
-from fastcas.qmc.estimate import ConvergenceWarning, Estimate
-from fastcas.qmc.integrate import integrate
-from fastcas.qmc.rotation import Rotation
-from fastcas.qmc.stored import _restore  # noqa: F401  (Pickles name it here.)
 from fastcas.reactions.network import ReactionNetwork
+from fastcas.rotation.constraints import Fixed, Signs, Support
+from fastcas.rotation.subspace import Rotation
 
 __all__ = [
     "BlackScholes",

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from fastcas.contracts.option import Option
+from fastcas.integrals.api import integrate
 from fastcas.lognormal import LognormalSum
-from fastcas.pricing import stochastic
+from fastcas.models import stochastic
+from fastcas.models.black_scholes import BlackScholes
 from fastcas.pricing.api import greeks, price
-from fastcas.pricing.black_scholes import BlackScholes
-from fastcas.pricing.option import Option
-from fastcas.qmc.integrate import integrate
 from fastcas.reactions.network import ReactionNetwork
 
 

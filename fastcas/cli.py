@@ -13,14 +13,15 @@ from typing import Any
 
 from fastcas._version import __version__
 from fastcas._warmup import warm_up
-from fastcas.book import executors, reading, terminal, writing
+from fastcas.book import executors
 from fastcas.book.chunks import Job
-from fastcas.book.columns import Naming
+from fastcas.book.files import reading, terminal, writing
 from fastcas.book.journal import Journal
 from fastcas.book.planning import Conventions
 from fastcas.book.run import Run
+from fastcas.book.trades.columns import Naming
+from fastcas.estimation.settings import METHODS, NAMES, read
 from fastcas.pricing.api import check_greeks
-from fastcas.qmc.settings import METHODS, NAMES, read
 
 _EXAMPLE = """example:
   fastcas example > book.csv

@@ -8,15 +8,16 @@ import numpy as np
 import scipy.special
 
 from fastcas import _checks
+from fastcas.estimation.loop import Outcome, check_grid
+from fastcas.estimation.result import Estimate
+from fastcas.estimation.settings import Settings, read
+from fastcas.inputs.stored import StoredArrays
 from fastcas.kernels.conditional import DENSITY, DIGITAL, VANILLA, Levels
 from fastcas.kernels.gaussian import Market
-from fastcas.qmc import linear, methods
-from fastcas.qmc.estimate import Estimate
-from fastcas.qmc.exponentials import MAX_DEVIATION, ExponentialSums
-from fastcas.qmc.loop import Outcome, check_grid
-from fastcas.qmc.rotation import PILOT
-from fastcas.qmc.settings import Settings, read
-from fastcas.qmc.stored import StoredArrays
+from fastcas.paths import linear
+from fastcas.rotation.subspace import PILOT
+from fastcas.sums import methods
+from fastcas.sums.problem import MAX_DEVIATION, ExponentialSums
 
 _MAX_TERMS, _MAX_MEAN = 1000, 100.0
 _TAIL = 1e-2  # A level with less than this chance beyond it is in a tail.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from fastcas import _checks
+from fastcas.contracts.option import Option
 from fastcas.lognormal import LognormalSum
 from fastcas.pricing.api import Model, payoff_function, price
-from fastcas.pricing.option import Option
-from fastcas.qmc.rotation import Rotation, check_rotation
+from fastcas.rotation.subspace import Rotation, check_rotation
 
 __all__ = ["contours", "convergence", "density", "directions", "spectrum"]
 

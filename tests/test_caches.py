@@ -11,7 +11,7 @@ import pytest
 from helpers import python
 
 import fastcas as fc
-from fastcas.kernels import jit, store
+from fastcas.simd import jit, store
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses limits and capabilities")
 
@@ -52,7 +52,8 @@ def test_a_damaged_entry_is_a_miss_and_is_replaced(folder):
 # A kernel in a file of its own. It waits, once it has missed the cache, for as many others.
 RACER = """
 import pathlib, sys, time
-from fastcas.kernels import jit, store
+from fastcas.simd import jit
+from fastcas.simd import store
 
 @jit.serial
 def doubled(x):
@@ -85,7 +86,7 @@ def test_two_cold_processes_save_different_signatures_at_once(tmp_path):
 PROBE = """
 import sys, numpy as np
 from fastcas.kernels.algebra import decompose
-from fastcas.qmc import scramblings
+from fastcas.paths import scramblings
 values = np.empty(3)
 decompose(np.ones((3, 3)), values, np.empty((3, 3)))
 scramblings.matrices(1)
@@ -114,13 +115,13 @@ def test_an_edit_to_compiled_code_anywhere_retires_the_cache(copy):
     assert probe(copy) == COLD
     (copy / "fastcas/plain.py").write_text("LIMIT = 1\n")
     assert probe(copy) == WARM
-    other = copy / "fastcas/kernels/special.py"
+    other = copy / "fastcas/simd/special.py"
     stamp = other.stat()
     other.write_text(other.read_text() + "# An edit.\n")
     os.utime(other, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
     assert probe(copy) == RECOMPILED
     (copy / "fastcas/elsewhere").mkdir()
-    (copy / "fastcas/elsewhere/steps.py").write_text("from fastcas.kernels.jit import inline\n")
+    (copy / "fastcas/elsewhere/steps.py").write_text("from fastcas.simd.jit import inline\n")
     assert probe(copy) == RECOMPILED
 
 

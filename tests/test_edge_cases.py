@@ -10,7 +10,7 @@ import truth
 from helpers import ASIAN, BLACK_SCHOLES, HESTON, METHODS, PAIR, assert_agrees
 
 import fastcas as fc
-from fastcas.qmc import frames, sampling, sweeps
+from fastcas.paths import launcher, layouts, point_sets
 
 DISCOUNT = np.exp(-0.05)
 MEAN = 100 * np.exp(0.05 * np.arange(1, 17) / 16).mean()
@@ -231,7 +231,7 @@ def test_seeds():
 
 def test_a_coordinate_of_zero_or_one_gives_a_finite_normal():
     """Each coordinate's first column undoes its shift, or turns every digit to 1."""
-    sweep, points = sweeps.increments(frames.dense(2)), sampling.sobol(2, 0, 0)
+    sweep, points = launcher.increments(layouts.dense(2)), point_sets.sobol(2, 0, 0)
     columns = np.zeros_like(points.columns[:2])
     first = sweep.paths(points._replace(columns=columns), 1)[0, :2, 0]
     shifts = (scipy.special.ndtr(first) * 2**52).astype(np.uint64)

@@ -13,7 +13,8 @@ import pytest
 from hypothesis import given
 
 import fastcas as fc
-from fastcas.book import reading, table
+from fastcas.book import table
+from fastcas.book.files import reading
 from fastcas.cli import main
 
 CLEAN = """id,kind,strike,maturity,fixings,spot,vol,weights,correlation,rate,desk

@@ -8,7 +8,7 @@ import pytest
 from books import CALL, HEADER, PUT, ROW, TRADE, command, priced, workbook
 
 import fastcas as fc
-from fastcas.book import delimited
+from fastcas.book.files import delimited
 
 TEXT = "kind,strike,maturity,spot,vol,rate\nput,100,1,100,0.2,0.05\n"
 

@@ -8,21 +8,22 @@ import scipy.special
 from helpers import STOCHASTIC
 
 import fastcas as fc
-from fastcas.kernels import store
 from fastcas.kernels.conditional import DENSITY, DIGITAL, VANILLA, Levels
 from fastcas.kernels.gaussian import Market
 from fastcas.kernels.langevin import COUNTS
 from fastcas.kernels.statistics import regress
+from fastcas.paths import launcher, layouts, linear, point_sets, scramblings
 from fastcas.pricing.api import payoff_function
-from fastcas.qmc import frames, linear, rotation, sampling, scramblings, sweeps
-from fastcas.qmc.exponentials import ExponentialSums
 from fastcas.reactions import simulation
+from fastcas.rotation import subspace
+from fastcas.simd import store
+from fastcas.sums.problem import ExponentialSums
 
 
 def test_points_are_qmcpys_scrambled_net_under_another_shift():
     """This also pins the undocumented `gen_mats` and `t` of QMCPy."""
-    sweep = sweeps.increments(frames.dense(32))
-    ours = scipy.special.ndtr(sweep.paths(sampling.sobol(32, 7, 0), 256)[0, :32].T)
+    sweep = launcher.increments(layouts.dense(32))
+    ours = scipy.special.ndtr(sweep.paths(point_sets.sobol(32, 7, 0), 256)[0, :32].T)
     theirs = qmcpy.DigitalNetB2(32, replications=16, seed=0).gen_samples(256)
     ours, theirs = ((u * 2**30).astype(np.int64) for u in (ours, theirs))
     matches = ((ours ^ ours[0]) == (theirs ^ theirs[:, :1])).all(axis=1)
@@ -30,8 +31,8 @@ def test_points_are_qmcpys_scrambled_net_under_another_shift():
 
 
 def test_gray_order_visits_the_same_points():
-    sweep, points = sweeps.increments(frames.dense(5)), sampling.sobol(5, 0, 0)
-    sums = sweep.sums(lambda start, stop: (points, start // 16), sweeps.ONLY, 1, 0, 2048)
+    sweep, points = launcher.increments(layouts.dense(5)), point_sets.sobol(5, 0, 0)
+    sums = sweep.sums(lambda start, stop: (points, start // 16), launcher.ONLY, 1, 0, 2048)
     expected = sweep.paths(points, 2048)[0].reshape(6, 2, -1).sum(axis=-1)
     np.testing.assert_allclose(sums[0, 0], expected, atol=1e-11)
 
@@ -79,7 +80,7 @@ def test_gradients_of_the_payoff_accumulate_into_c():
     fitted = fc.fit_rotation(option, model, steps=6, scheme="euler", constrained=False, seed=3)
     moments = naive.gradient_moments(
         lambda x: np.exp(-0.05) * (naive.euler_spots(model, 1, x).mean(axis=1) - 100).clip(0),
-        rotation.pilot_points(12, 256, 3),
+        subspace.pilot_points(12, 256, 3),
     )
     rebuilt = fitted.matrix * fitted.eigenvalues @ fitted.matrix.T
     np.testing.assert_allclose(rebuilt, moments, atol=1e-6 * moments.max())
@@ -96,7 +97,7 @@ def test_langevin_paths():
 
 def test_bridge_is_orthogonal_and_starts_with_the_totals():
     durations = [np.array([0.1, 0.5, 0.2]), np.full(5, 0.3)]
-    matrix = sweeps.increments(frames.bridge(durations)).at(np.eye(8))
+    matrix = launcher.increments(layouts.bridge(durations)).at(np.eye(8))
     np.testing.assert_allclose(matrix.T @ matrix, np.eye(8), atol=1e-14)
     np.testing.assert_allclose(matrix[:3, 0] ** 2, durations[0] / 0.8)
 

@@ -51,7 +51,7 @@ def test_the_same_bits_from_threads_forks_and_spawns(script, layer):
 
 NESTED = """
 import concurrent.futures, numba, numpy as np, fastcas as fc
-from fastcas.kernels import threads
+from fastcas.simd import threads
 
 @numba.njit(parallel=True, cache=True)
 def parallel(x):
@@ -118,7 +118,8 @@ for calculation in (
 # Kernels of each kind, after a change to Numba.
 AFTER = """
 import numpy as np
-from fastcas.kernels import gradients, statistics
+from fastcas.kernels import gradients
+from fastcas.kernels import statistics
 summary, moments = np.empty((2, 1, 1)), np.zeros((1, 1))
 statistics.summarise(np.array([[[1.0], [3.0]]]), summary)
 print(*summary.ravel().round(9), flush=True)

@@ -9,7 +9,7 @@ import truth
 from helpers import BLACK_SCHOLES, assert_agrees
 
 import fastcas as fc
-from fastcas.qmc import sweeps
+from fastcas.paths import launcher
 
 ASIAN = fc.Option(100, 1, fixings=6)
 PRICE = truth.asian(100, 100, 1, 6, 0.2, 0.05)
@@ -68,7 +68,7 @@ def name(sampler):
 
 @pytest.fixture
 def no_work(monkeypatch):
-    monkeypatch.delattr(sweeps, "launch")
+    monkeypatch.delattr(launcher, "launch")
 
 
 @pytest.mark.parametrize("sampler", EXTENSIBLE, ids=name)
@@ -98,7 +98,7 @@ def test_a_sampler_that_cannot_be_extended_takes_no_tolerance(sampler, no_work):
 def test_it_is_right_without_one_however_the_points_are_cut(sampler, monkeypatch):
     whole = fc.price(ASIAN, BLACK_SCHOLES, sampler=sampler)
     assert_agrees(whole, PRICE)
-    monkeypatch.setattr(sweeps.Sweep, "piece", lambda *_: 64)
+    monkeypatch.setattr(launcher.Sweep, "piece", lambda *_: 64)
     pieces = fc.price(ASIAN, BLACK_SCHOLES, sampler=sampler)
     np.testing.assert_allclose(pieces.replicates, whole.replicates, rtol=1e-12)
 

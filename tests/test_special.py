@@ -6,8 +6,8 @@ import numba
 import numpy as np
 import pytest
 
-from fastcas.kernels import special
-from fastcas.kernels.lanes import WIDTH, load, store
+from fastcas.simd import special
+from fastcas.simd.lanes import WIDTH, load, store
 
 
 def on_rows(function):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fastcas as fc
-from fastcas.book import frames, reading, terminal
+from fastcas.book.files import dataframes, reading, terminal
 
 GREEKS = ["delta", "gamma", "vega", "rho", "theta"]
 BOOK = {
@@ -29,7 +29,7 @@ def results():
 
 
 def render(results, room):
-    return terminal.render(frames.from_object(BOOK), list(range(len(BOOK))), results, room)
+    return terminal.render(dataframes.from_object(BOOK), list(range(len(BOOK))), results, room)
 
 
 @pytest.mark.parametrize("room", [60, 80, 100, 160])

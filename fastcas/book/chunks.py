@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from fastcas import _checks, _version
-from fastcas.book import columns
-from fastcas.book.cells import Dated, within
 from fastcas.book.planning import Group
+from fastcas.book.trades import columns
+from fastcas.book.trades.cells import Dated, within
+from fastcas.contracts.option import Option
+from fastcas.contracts.schedule import Ladder
+from fastcas.estimation.loop import NOT_FINITE
+from fastcas.estimation.settings import Settings
 from fastcas.pricing import api, many
-from fastcas.pricing.option import Option
 from fastcas.pricing.request import Request
-from fastcas.pricing.schedule import Ladder
-from fastcas.qmc.loop import NOT_FINITE
-from fastcas.qmc.settings import Settings
 
 # A row's result: its error's cause, or [price, stderr, bias, converged] followed by each Greek and
 # its standard error. A Greek of several assets is a list.

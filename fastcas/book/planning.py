@@ -7,13 +7,13 @@ import dataclasses
 import re
 from typing import Any
 
-from fastcas.book import cells
-from fastcas.book.cells import Unreadable
-from fastcas.book.columns import Layout
-from fastcas.book.dates import Calendar
-from fastcas.book.numerals import Numerals
 from fastcas.book.table import Cell, Table
-from fastcas.qmc.loop import warn
+from fastcas.book.trades import cells
+from fastcas.book.trades.cells import Unreadable
+from fastcas.book.trades.columns import Layout
+from fastcas.book.trades.dates import Calendar
+from fastcas.book.trades.numerals import Numerals
+from fastcas.estimation.loop import warn
 
 # A chunk is about a tenth of a second: this many Black-Scholes ladders, or fewer with a time grid.
 _CHUNK, _GRIDDED = 512, 64

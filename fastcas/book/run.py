@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from fastcas.book import executors, planning, reading, unread
+from fastcas.book import executors, planning
 from fastcas.book.chunks import Job, Result
-from fastcas.book.columns import RESULTS, Naming, layout
-from fastcas.book.frames import from_object, with_results
+from fastcas.book.files import reading
+from fastcas.book.files.dataframes import from_object, with_results
 from fastcas.book.planning import Conventions
 from fastcas.book.table import Table, as_text
+from fastcas.book.trades import unread
+from fastcas.book.trades.columns import RESULTS, Naming, layout
+from fastcas.estimation.loop import warn
+from fastcas.estimation.result import ConvergenceWarning
+from fastcas.estimation.settings import read
 from fastcas.pricing.api import check_greeks
-from fastcas.qmc.estimate import ConvergenceWarning
-from fastcas.qmc.loop import warn
-from fastcas.qmc.settings import read
 
 
 class Run:

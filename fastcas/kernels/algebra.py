@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from fastcas.kernels.jit import inner, serial
+from fastcas.simd.jit import inner, serial
 
 
 @inner

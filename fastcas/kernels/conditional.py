@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcas.kernels.crossing import INSIDE, PLACE, TURN, find_crossings
-from fastcas.kernels.jit import inline, inner
-from fastcas.kernels.lanes import Lanes, fma, load, maximum, splat, store, where
-from fastcas.kernels.special import DENSITY_AT_0, bell, ndtr, ndtr_given_bell
 from fastcas.kernels.terms import NEGATIVE, POSITIVE, TOTAL, Series, Terms, side_tail, side_value
+from fastcas.simd.jit import inline, inner
+from fastcas.simd.lanes import Lanes, fma, load, maximum, splat, store, where
+from fastcas.simd.special import DENSITY_AT_0, bell, ndtr, ndtr_given_bell
 
 VANILLA, DIGITAL, DENSITY = 0, 1, 2
 

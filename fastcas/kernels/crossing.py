@@ -7,8 +7,18 @@ h is monotone and safeguarded Newton finds the one crossing. Otherwise a march f
 
 import numpy as np
 
-from fastcas.kernels.jit import inline, inner
-from fastcas.kernels.lanes import (
+from fastcas.kernels.terms import (
+    HIGHEST,
+    LOWEST,
+    NEGATIVE,
+    NEGLIGIBLE,
+    POSITIVE,
+    Series,
+    Terms,
+    side_value,
+)
+from fastcas.simd.jit import inline, inner
+from fastcas.simd.lanes import (
     Lanes,
     all_lanes,
     any_lane,
@@ -21,17 +31,7 @@ from fastcas.kernels.lanes import (
     store,
     where,
 )
-from fastcas.kernels.special import log
-from fastcas.kernels.terms import (
-    HIGHEST,
-    LOWEST,
-    NEGATIVE,
-    NEGLIGIBLE,
-    POSITIVE,
-    Series,
-    Terms,
-    side_value,
-)
+from fastcas.simd.special import log
 
 MAX_CROSSINGS = 12
 # Rows of the `found` array: 1 where the sum is at or above the level at z = 0, and then for each

@@ -16,9 +16,9 @@ import numpy as np
 from fastcas.kernels.algebra import add_multiple, dot, eigen
 from fastcas.kernels.frame import Frame, bridge_turns, orient
 from fastcas.kernels.gaussian import LINEAR, Conditioning, Market, exponents
-from fastcas.kernels.jit import inner, on_lanes
-from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
-from fastcas.kernels.special import exp
+from fastcas.simd.jit import inner, on_lanes
+from fastcas.simd.lanes import WIDTH, fma, lane_sum, load, splat, store
+from fastcas.simd.special import exp
 
 # Columns of `summary`. LEFT_OVER is the largest variance that z leaves in a term. STRAIN is how
 # much of a leading variable's Gaussian decay the payoff's growth cancels, at the furthest level: at

@@ -17,11 +17,11 @@ from numba import types
 from numba.extending import intrinsic, register_jitable
 
 from fastcas.kernels.conditional import Levels, payoffs, total_forward
-from fastcas.kernels.jit import INNER_FLAGS, cached, inline, inner
-from fastcas.kernels.lanes import WIDTH, Lanes, fma, load, minimum, splat, sqrt, store
-from fastcas.kernels.special import exp, log
 from fastcas.kernels.sweep import Work, evaluates
 from fastcas.kernels.terms import Terms, prepare, sort_sides
+from fastcas.simd.jit import INNER_FLAGS, cached, inline, inner
+from fastcas.simd.lanes import WIDTH, Lanes, fma, load, minimum, splat, sqrt, store
+from fastcas.simd.special import exp, log
 
 # step(state, normal, dt, rho, parameters) -> (next state, integrated variance, move). `move` is
 # the part of the log-return that the step's normal drives, and exp(move) has mean 1.

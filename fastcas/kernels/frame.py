@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcas.kernels.jit import inner, serial
-from fastcas.kernels.lanes import Lanes, fma, load, splat, store
-from fastcas.kernels.special import exp
+from fastcas.simd.jit import inner, serial
+from fastcas.simd.lanes import Lanes, fma, load, splat, store
+from fastcas.simd.special import exp
 
 HERMITE_DEGREE = 4
 

@@ -20,11 +20,11 @@ from fastcas.kernels.conditional import (
     sensitivities,
 )
 from fastcas.kernels.frame import product
-from fastcas.kernels.jit import inner
-from fastcas.kernels.lanes import fma, load, splat, store
-from fastcas.kernels.special import exp
 from fastcas.kernels.sweep import Work, evaluates
 from fastcas.kernels.terms import Series, prepare, sort_sides
+from fastcas.simd.jit import inner
+from fastcas.simd.lanes import fma, load, splat, store
+from fastcas.simd.special import exp
 
 # The controls are LINEAR tilted sums of the terms, and the PRODUCTS of pairs of the first two.
 LINEAR, PRODUCTS = 5, 3

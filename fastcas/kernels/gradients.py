@@ -7,8 +7,8 @@ import numpy as np
 from numba import prange
 
 from fastcas.kernels.algebra import add_multiple
-from fastcas.kernels.jit import parallel, worker
-from fastcas.kernels.threads import bind, call, left_undone, new_cursor, next_task
+from fastcas.simd.jit import parallel, worker
+from fastcas.simd.threads import bind, call, left_undone, new_cursor, next_task
 
 
 @worker

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastcas.kernels.jit import inner
-from fastcas.kernels.lanes import Lanes, fma, load, maximum, minimum, splat, sqrt, store
-from fastcas.kernels.special import DENSITY_AT_0, bell, exp, ndtr
 from fastcas.kernels.sweep import Work, evaluates
+from fastcas.simd.jit import inner
+from fastcas.simd.lanes import Lanes, fma, load, maximum, minimum, splat, sqrt, store
+from fastcas.simd.special import DENSITY_AT_0, bell, exp, ndtr
 
 # What the columns hold, for the observed species X: P(X <= level); the density at each level; the
 # mean of X - level, and of its square; a logistic step in X about each level; or every species.

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcas.kernels.jit import inline, inner
-from fastcas.kernels.lanes import WIDTH, load, splat, store, where, xor_bits
-from fastcas.kernels.special import ndtri
+from fastcas.simd.jit import inline, inner
+from fastcas.simd.lanes import WIDTH, load, splat, store, where, xor_bits
+from fastcas.simd.special import ndtri
 
 SCRAMBLINGS = 16
 _LANE_BITS = WIDTH.bit_length() - 1

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from fastcas.kernels.jit import inner, on_lanes
-from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
+from fastcas.simd.jit import inner, on_lanes
+from fastcas.simd.lanes import WIDTH, fma, lane_sum, load, splat, store
 
 # No sampled value is claimed to be better than the kernels' arithmetic.
 ROUNDING = 1e-14

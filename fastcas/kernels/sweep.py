@@ -13,11 +13,11 @@ from numba.extending import overload
 
 from fastcas.kernels.crossing import FOUND_ROWS
 from fastcas.kernels.frame import Frame, hermite_controls, orient, reweight
-from fastcas.kernels.jit import INNER_FLAGS, parallel_on_lanes, worker
-from fastcas.kernels.lanes import WIDTH, fma, lane_sum, load, splat, store
 from fastcas.kernels.points import Points, draw
 from fastcas.kernels.terms import SIDE_ROWS, Terms
-from fastcas.kernels.threads import bind, call, left_undone, new_cursor, next_task
+from fastcas.simd.jit import INNER_FLAGS, parallel_on_lanes, worker
+from fastcas.simd.lanes import WIDTH, fma, lane_sum, load, splat, store
+from fastcas.simd.threads import bind, call, left_undone, new_cursor, next_task
 
 
 class Job(NamedTuple):

@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastcas.kernels.jit import inline, inner
-from fastcas.kernels.lanes import (
+from fastcas.simd.jit import inline, inner
+from fastcas.simd.lanes import (
     Lanes,
     fma,
     lane_max,
@@ -29,7 +29,7 @@ from fastcas.kernels.lanes import (
     splat,
     store,
 )
-from fastcas.kernels.special import DENSITY_AT_0, bell, exp, ndtr, ndtr_given_bell
+from fastcas.simd.special import DENSITY_AT_0, bell, exp, ndtr, ndtr_given_bell
 
 MAX_ORDER = 32
 # The sides. As plain ints they would be literals to Numba, which compiles a copy for each.

@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from fastcas import _checks
-from fastcas.pricing import diffusion, gaussian, pathwise
-from fastcas.pricing.black_scholes import BlackScholes
-from fastcas.pricing.option import Option
+from fastcas.contracts.option import Option
+from fastcas.contracts.schedule import Ladder
+from fastcas.estimation.loop import Outcome
+from fastcas.estimation.result import Estimate
+from fastcas.estimation.settings import Settings, read
+from fastcas.models.black_scholes import BlackScholes
+from fastcas.models.stochastic import SCHEMES, StochasticVolatility
+from fastcas.pricing.exact import engine as gaussian
+from fastcas.pricing.exact import pathwise
 from fastcas.pricing.request import GREEKS, PRICE, Request
-from fastcas.pricing.scenarios import MAX_STEPS, Reduction
-from fastcas.pricing.schedule import Ladder
-from fastcas.pricing.stochastic import SCHEMES, StochasticVolatility
-from fastcas.qmc.estimate import Estimate
-from fastcas.qmc.loop import Outcome
-from fastcas.qmc.rotation import PILOT, Rotation, check_pilot
-from fastcas.qmc.settings import Settings, read
+from fastcas.pricing.stepped import engine as diffusion
+from fastcas.pricing.stepped.scenarios import MAX_STEPS, Reduction
+from fastcas.rotation.subspace import PILOT, Rotation, check_pilot
 
 Model = BlackScholes | StochasticVolatility
 _MAX_OUTPUTS = 2**18

@@ -4,11 +4,12 @@ import collections
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from fastcas.pricing import api, gaussian
-from fastcas.pricing.black_scholes import BlackScholes
+from fastcas.estimation.loop import Outcome
+from fastcas.models.black_scholes import BlackScholes
+from fastcas.pricing import api
+from fastcas.pricing.exact import engine as gaussian
 from fastcas.pricing.request import Request
-from fastcas.qmc.exponentials import ExponentialSums
-from fastcas.qmc.loop import Outcome
+from fastcas.sums.problem import ExponentialSums
 
 # What refuses one contract and says nothing of the others.
 REFUSALS = (ValueError, ArithmeticError)

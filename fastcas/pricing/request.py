@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from fastcas.pricing.schedule import Ladder
-from fastcas.qmc.rotation import Rotation
-from fastcas.qmc.settings import Settings
+from fastcas.contracts.schedule import Ladder
+from fastcas.estimation.settings import Settings
+from fastcas.rotation.subspace import Rotation
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta", "maturity_theta")
 PRICE = ("price",)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from fastcas import _checks
+from fastcas.estimation.loop import check_grid
+from fastcas.estimation.result import Estimate
+from fastcas.estimation.settings import Settings, read
+from fastcas.inputs.stored import Stored
 from fastcas.kernels.langevin import CDF, PDF, Langevin
-from fastcas.qmc.estimate import Estimate
-from fastcas.qmc.loop import check_grid
-from fastcas.qmc.settings import Settings, read
-from fastcas.qmc.stored import Stored
 from fastcas.reactions import parser, simulation
 
 _MAX_REACTIONS, _MAX_AMOUNT = 1000, 1e30

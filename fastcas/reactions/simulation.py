@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from fastcas.estimation import loop
+from fastcas.estimation.integrand import Integrand, KernelIntegrand
+from fastcas.estimation.result import Estimate
+from fastcas.estimation.settings import Settings
 from fastcas.kernels.frame import Frame
 from fastcas.kernels.langevin import CDF, COUNTS, MOMENTS, PDF, SMOOTHED, Langevin
-from fastcas.qmc import frames, learning, loop, rotation, sampling, sweeps
-from fastcas.qmc.estimate import Estimate
-from fastcas.qmc.integrand import Integrand, KernelIntegrand
-from fastcas.qmc.settings import Settings
-from fastcas.qmc.sweeps import Grain, Sweep
+from fastcas.paths import launcher, layouts, point_sets
+from fastcas.paths.launcher import Grain, Sweep
 from fastcas.reactions import stiffness
+from fastcas.rotation import learning, subspace
 
 MAX_STEPS = 16_384
 # The default grid has at least this many steps, and this many for each relaxation time.
@@ -31,7 +33,7 @@ def _step_by_step(model: Langevin, matrix: np.ndarray | None = None) -> Frame:
     """The paper's standard construction: every reaction's first step, then the second."""
     reactions = len(model.rates)
     slots = np.arange(reactions * model.drawn).reshape(reactions, model.drawn).T.ravel()
-    return frames.dense(len(slots), matrix)._replace(slots=slots)
+    return layouts.dense(len(slots), matrix)._replace(slots=slots)
 
 
 class _Moment(KernelIntegrand):
@@ -65,12 +67,12 @@ class Simulation:
     settings: Settings
 
     def __post_init__(self) -> None:
-        most = sampling.MAX_DIMENSION if self.settings.method == "auto" else rotation.MAX_DENSE
+        most = point_sets.MAX_DIMENSION if self.settings.method == "auto" else subspace.MAX_DENSE
         self._most_steps = min(most // len(self.model.rates), MAX_STEPS)
         rate = stiffness.initial_rate(self.model)
         wanted = max(_LEAST_STEPS, _STEPS_A_RELAXATION * self.time * rate)
         self._first_steps = self.steps or 2 * int(min(wanted, self._most_steps) / 2)
-        sampling.check_dimension(self._first_steps * len(self.model.rates))
+        point_sets.check_dimension(self._first_steps * len(self.model.rates))
         mild = stiffness.is_linear(self.model) and self._first_steps >= 2 * self.time * rate
         modes = stiffness.NO_MODES if mild else stiffness.modes(self.model, self.time)
         if self.steps is None:
@@ -105,8 +107,8 @@ class Simulation:
         count = len(self.names)
         model = self._on_grid(self._first_steps, kind=COUNTS, levels=np.zeros(count))
         sweep = _sweep(_step_by_step(model), model)
-        points = sampling.sobol(sweep.dim, self.settings.seed, sampling.ROTATION)
-        counts = sweep.paths(points, rotation.PILOT)[0, :count]
+        points = point_sets.sobol(sweep.dim, self.settings.seed, point_sets.ROTATION)
+        counts = sweep.paths(points, subspace.PILOT)[0, :count]
         if not np.abs(counts).max() < 1e100:
             raise ArithmeticError(
                 f"the counts blew up with {self._first_steps} steps: the network is stiff or "
@@ -156,20 +158,20 @@ class Simulation:
         if settings.method == "auto":
             if model.kind == MOMENTS:  # These grow, so their pilot is a step too wide to level off.
                 pilot = pilot._replace(widths=100 * widths)
-            frame = frames.bridge([np.ones(model.drawn)] * reactions)
+            frame = layouts.bridge([np.ones(model.drawn)] * reactions)
             return learning.learn(frame, lambda trial: _sweep(trial, pilot), len(levels), settings)
-        rotation.check_dense(reactions * model.drawn)
+        subspace.check_dense(reactions * model.drawn)
         if settings.method.endswith("pca"):
-            axes = frames.brownian_axes(np.ones(model.drawn))
+            axes = layouts.brownian_axes(np.ones(model.drawn))
             return _step_by_step(model, np.kron(axes, np.eye(reactions)))
         # The paper fits on the whole path, and its constraint then sets the last step aside.
         pilot = pilot._replace(drawn=pilot.steps)
         bumped = _sweep(_step_by_step(pilot), pilot).bumped(
-            settings.seed, rotation.PILOT, reactions * model.drawn
+            settings.seed, subspace.PILOT, reactions * model.drawn
         )
         rising = (bumped[:, : len(levels)] * np.sign(widths)[:, None]).mean(axis=1)
         return _step_by_step(
-            model, rotation.from_moments(sweeps.gradient_moments(rising.T), None).matrix
+            model, subspace.from_moments(launcher.gradient_moments(rising.T), None).matrix
         )
 
     def _integrand(self, kind: int, levels: np.ndarray, order: int, steps: int) -> Integrand:

@@ -1,0 +1,1 @@
+"""Books as files and frames hold them, read and written."""

@@ -1,0 +1,206 @@
+"""Tables in memory: a book from a frame, an Arrow table or a dict, and back to the same kind."""
+
+import datetime
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastcas import _checks
+from fastcas.book.table import Cell, Table, as_text, check_size
+from fastcas.book.trades.columns import squash
+
+# A table, a column or a type of pandas, Polars or Arrow. All are optional, so none is imported.
+Foreign = Any
+# The columns that a run adds, by name.
+Results = Mapping[str, np.ndarray | list[Cell]]
+_EXACT_INTEGERS = 2**53
+
+
+def _library(book: object) -> str:
+    """Which library a table is from, told without importing any."""
+    roots = {kind.__module__.partition(".")[0] for kind in type(book).__mro__}
+    is_table = hasattr(book, "columns") and hasattr(book, "__len__")
+    return next(
+        (name for name in ("pandas", "polars", "pyarrow") if name in roots and is_table), ""
+    )
+
+
+def from_object(book: Foreign) -> Table:
+    """Read a pandas or Polars frame, an Arrow table, or a dict of columns."""
+    library = _library(book)
+    if not library:
+        kinds = "a path, a pandas or Polars DataFrame, an Arrow table or a dict of columns"
+        _checks.instance("book", book, Mapping, kinds)
+        return _from_mapping(book)
+    check_size(len(book), len(book.columns))
+    if library == "pandas":
+        names, columns = book.columns, [_pandas_cells(series) for _, series in book.items()]
+        index = _pandas_index(book.index)
+    elif library == "polars":
+        names, columns, index = book.columns, [series.to_list() for series in book], []
+    else:
+        names, columns = book.column_names, [_arrow_cells(column) for column in book.columns]
+        index = _stored_ranges(book)
+    table = Table(list(names), columns, range(1, len(book) + 1), book)
+    taken = set(map(squash, names)) - {""}
+    for name, cells in index:
+        if squash(name) not in taken:  # A column is often made from the level of its name.
+            table.names.append(name)
+            table.columns.append(cells)
+    return table
+
+
+def _from_mapping(book: Mapping[Cell, Cell]) -> Table:
+    """A value that is not a sequence is repeated down its column."""
+    lengths = {name: len(cells) for name, cells in book.items() if _checks.is_sequence(cells)}
+    rows = max(lengths.values(), default=1)
+    if set(lengths.values()) - {rows}:
+        raise ValueError(f"the book's columns must have one length, got {lengths}")
+    check_size(rows, len(book))
+    columns = [
+        _listed(cells) if name in lengths else [cells] * rows for name, cells in book.items()
+    ]
+    return Table(list(book), columns, range(1, rows + 1))
+
+
+def _listed(cells: Foreign) -> list[Cell]:
+    # Arrow's own scalars would hide their text, their dates and their nulls.
+    return _arrow_cells(cells) if hasattr(cells, "to_pylist") else list(cells)
+
+
+def _pandas_cells(series: Foreign) -> list[Cell]:
+    return list(series.astype(object).where(series.notna(), None))
+
+
+def _pandas_index(index: Foreign) -> list[tuple[Cell, list[Cell]]]:
+    """The levels of an index, but for those that only number the rows."""
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    return [
+        (level.name, _pandas_cells(level.to_series()))
+        for level in levels
+        if level.name is not None or level.dtype.kind == "O"
+    ]
+
+
+def _pandas_metadata(book: Foreign) -> dict[str, Any]:
+    try:
+        return dict(book.schema.pandas_metadata or {})
+    except (ValueError, TypeError):
+        return {}
+
+
+def _stored_ranges(book: Foreign) -> list[tuple[Cell, list[Cell]]]:
+    """An evenly spaced index, as of strikes, which pandas stores in the metadata alone."""
+    ranges = [
+        (level["name"], range(level["start"], level["stop"], level["step"]))
+        for level in _pandas_metadata(book).get("index_columns", ())
+        if isinstance(level, dict) and level.get("name") is not None
+    ]
+    return [(name, list(cells)) for name, cells in ranges if len(cells) == len(book)]
+
+
+def _arrow_cells(column: Foreign) -> list[Cell]:
+    import pyarrow
+
+    try:
+        return list(column.to_pylist())
+    except (ValueError, OverflowError):
+        # Without pandas, no Python type holds nanoseconds. Text keeps every digit.
+        as_string = pyarrow.types.is_temporal(column.type) and "duration" not in str(column.type)
+        kind = pyarrow.string() if as_string else _in_microseconds(column.type)
+        return list(column.cast(kind, safe=False).to_pylist())
+
+
+def _in_microseconds(kind: Foreign) -> Foreign:
+    """An Arrow type, with any time in it at the precision of Python's."""
+    import pyarrow
+
+    if pyarrow.types.is_timestamp(kind):
+        return pyarrow.timestamp("us", kind.tz)
+    if pyarrow.types.is_duration(kind):
+        return pyarrow.duration("us")
+    if pyarrow.types.is_time64(kind):
+        return pyarrow.time64("us")
+    if pyarrow.types.is_struct(kind):
+        return pyarrow.struct([field.with_type(_in_microseconds(field.type)) for field in kind])
+    if pyarrow.types.is_map(kind):
+        return pyarrow.map_(_in_microseconds(kind.key_type), _in_microseconds(kind.item_type))
+    if pyarrow.types.is_dictionary(kind):
+        return _in_microseconds(kind.value_type)
+    if hasattr(kind, "value_type"):
+        return pyarrow.large_list(_in_microseconds(kind.value_type))
+    return kind
+
+
+def _one_type(cells: np.ndarray | list[Cell]) -> np.ndarray | list[Cell]:
+    """A column for a typed table: of the one type that holds all its cells, or else as text."""
+    if isinstance(cells, np.ndarray):
+        return cells
+    kinds = set(map(type, cells)) - {type(None)}
+    exact = int not in kinds or all(abs(c) <= _EXACT_INTEGERS for c in cells if type(c) is int)
+    if len(kinds) <= 1 and (exact or all(-(2**63) <= (c or 0) < 2**63 for c in cells)):
+        return cells
+    if exact and all(kind is int or issubclass(kind, float) for kind in kinds):
+        return [None if cell is None else float(cell) for cell in cells]
+    if kinds == {datetime.date, datetime.datetime}:
+        midnight = datetime.time()
+        combine = datetime.datetime.combine
+        return [combine(c, midnight) if type(c) is datetime.date else c for c in cells]
+    return [None if cell is None else as_text(cell) for cell in cells]
+
+
+def unique_names(names: list[Cell]) -> list[Cell]:
+    """Names for an output that cannot repeat one: `note`, `note.1`. None becomes ""."""
+    names = ["" if name is None else name for name in names]
+    taken, given = set(names), {}
+    for name in names:
+        unique, count = name, 0
+        while unique in given or (count and unique in taken):
+            count += 1
+            unique = f"{name}.{count}"
+        given[unique] = name
+    return list(given)
+
+
+def with_results(table: Table, kept: list[int], results: Results) -> Foreign:
+    """A table of the kind that `table` came from: its `kept` columns, then the results."""
+    source, library = table.source, _library(table.source)
+    if library == "pandas":
+        return source.iloc[:, [i for i in kept if i < len(source.columns)]].assign(**results)
+    if library == "polars":
+        import polars
+
+        added = (polars.Series(name, _one_type(cells)) for name, cells in results.items())
+        return source.select(polars.nth(kept)).with_columns(
+            *(s.fill_nan(None) if s.dtype.is_float() else s for s in added)
+        )
+    if library == "pyarrow":
+        return to_arrow(table, kept, results)
+    names = unique_names([table.names[i] for i in kept])
+    return {**{name: table.columns[i] for name, i in zip(names, kept, strict=True)}, **results}
+
+
+def to_arrow(table: Table, kept: list[int], results: Results) -> Foreign:
+    """The `kept` columns and the results as an Arrow table, with the metadata of its source."""
+    pyarrow = _checks.optional("pyarrow", "parquet", "Parquet")
+    if _library(table.source) == "pyarrow":
+        arrow = table.source.select([i for i in kept if i < table.source.num_columns])
+        if pandas := _pandas_metadata(arrow):
+            # What it says of an earlier run's results would be applied to this run's.
+            described = pandas.get("columns", ())
+            pandas["columns"] = [c for c in described if c.get("field_name") not in results]
+            metadata = {**arrow.schema.metadata, b"pandas": json.dumps(pandas)}
+            arrow = arrow.replace_schema_metadata(metadata)
+        fields, columns, metadata = list(arrow.schema), arrow.columns, arrow.schema.metadata
+    else:
+        columns, metadata = [pyarrow.array(_one_type(table.columns[i])) for i in kept], None
+        fields = [
+            pyarrow.field(as_text(table.names[i]), column.type)
+            for i, column in zip(kept, columns, strict=True)
+        ]
+    for name, cells in results.items():
+        columns.append(pyarrow.array(_one_type(cells), from_pandas=True))
+        fields.append(pyarrow.field(name, columns[-1].type))
+    return pyarrow.table(columns, schema=pyarrow.schema(fields, metadata))

@@ -1,0 +1,110 @@
+"""Read delimited text as people save it: any common encoding and delimiter, under any titles."""
+
+import codecs
+import importlib.util
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from types import ModuleType
+
+from fastcas import _checks
+from fastcas.book.files.records import HEADER_WITHIN, NO_HEADER, Likeness, Rows, collect
+from fastcas.book.table import LONG_CELL, MAX_CELL, Table
+from fastcas.book.trades.columns import Naming
+from fastcas.estimation.loop import warn
+
+_DELIMITERS = ",;\t|"
+_HEADER_CHARACTERS = 100_000  # As much of a line as is searched for names.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Windows-1252, with its five unassigned bytes read as Latin-1 so that none is lost.
+_WINDOWS = {byte: ord(bytes([byte]).decode("cp1252", "ignore") or chr(byte)) for byte in range(256)}
+
+
+def _own_csv() -> ModuleType:
+    """A second instance of the parser behind `csv`, which keeps a limit on cells of its own.
+
+    `csv.field_size_limit` is one setting for every thread and library in the process.
+    """
+    spec = importlib.util.find_spec("_csv")
+    assert spec and spec.loader
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(MAX_CELL)
+    return module
+
+
+_CSV = _own_csv()
+
+
+def _decode(data: bytes, encoding: str | None) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    if not encoding and data[:200].count(0) > len(data[:200]) // 4:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except LookupError:
+        raise _checks.refuse("encoding", "be a known one, such as cp1250", encoding) from None
+    except UnicodeError as error:
+        line = data[: getattr(error, "start", 0)].count(b"\n") + 1
+        if encoding:
+            raise ValueError(f"row {line} is not valid {encoding} text") from None
+    # Numbers read the same in every code page, so only text that passes through is at stake.
+    warn(
+        f"row {line} is not UTF-8, so the file is read as Windows-1252; "
+        "give the encoding (--encoding) if names look wrong",
+        UserWarning,
+    )
+    return codecs.charmap_decode(data, "strict", _WINDOWS)[0]
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Lines with their ends. `str.splitlines` would also break at characters inside cells."""
+    return (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+", text))
+
+
+def _split(lines: Iterable[str], delimiter: str, skipped: int) -> Rows:
+    reader = _CSV.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = skipped + 1
+    try:
+        for row in reader:
+            yield line, row
+            line = skipped + reader.line_num + 1
+    except _CSV.Error as error:
+        stray = "a quotation mark is stray or never closed"
+        raise ValueError(
+            f"row {line}: {LONG_CELL if 'field limit' in str(error) else stray}"
+        ) from None
+
+
+def _first_record(lines: list[str], delimiter: str) -> list[str]:
+    """The cells that begin on the first line. One in quotes may go on over the next."""
+    try:
+        return next(iter(_split(lines, delimiter, 0)))[1]
+    except ValueError:
+        return lines[0].split(delimiter)
+
+
+def read_text(data: bytes, encoding: str | None, naming: Naming) -> Table:
+    """Read a text file's bytes."""
+    text = _decode(data, encoding).rstrip("\x1a\0")
+    if not text.strip():
+        raise ValueError("the file is empty")
+    # The header is the first record, under any delimiter, that names the most arguments.
+    top = [line[:_HEADER_CHARACTERS] for line in itertools.islice(_lines(text), 2 * HEADER_WITHIN)]
+    likeness = {
+        (skipped, mark): Likeness.of(_first_record(top[skipped:], mark), naming)
+        for skipped in range(min(len(top), HEADER_WITHIN))
+        for mark in _DELIMITERS
+    }
+    headers = [start for start in likeness if likeness[start].is_header]
+    if not headers:
+        raise ValueError(NO_HEADER)
+    skipped, delimiter = max(headers, key=likeness.__getitem__)
+    lines = itertools.islice(_lines(text), skipped, None)
+    return collect(_split(lines, delimiter, skipped), delimiter, len(data))

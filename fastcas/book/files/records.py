@@ -1,0 +1,134 @@
+"""From the rows of a text file or a sheet to a table: find the header, and gather what follows."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from fastcas.book.table import (
+    CELL_BYTES,
+    MAX_COLUMNS,
+    Cell,
+    Table,
+    as_text,
+    check_expansion,
+    check_size,
+)
+from fastcas.book.trades.columns import Naming, squash
+from fastcas.book.trades.vocabulary import OTHER_NAMES
+from fastcas.estimation.loop import warn
+
+HEADER_WITHIN = 100  # Rows of titles and notes that may come before the header.
+NO_HEADER = (
+    f"no header row found: one of the first {HEADER_WITHIN} rows must name the columns, "
+    "such as strike, maturity, spot and vol (--column reads other names as these)"
+)
+
+# Each row's number in its file, and its cells.
+Rows = Iterable[tuple[int, list[Cell]]]
+
+
+class Likeness(NamedTuple):
+    """How like a header a row is: the cells that name an argument, and those that nearly do."""
+
+    arguments: int
+    other_names: int
+
+    @classmethod
+    def of(cls, row: list[Cell], naming: Naming) -> "Likeness":
+        """Measure a row."""
+        texts = list(dict.fromkeys(c for c in row if isinstance(c, str)))[: 2 * MAX_COLUMNS]
+        squashed = set(map(squash, texts))
+        return cls(
+            len(set(naming.read_as(texts)) - {None}),
+            sum(not squashed.isdisjoint(names) for names in OTHER_NAMES.values()),
+        )
+
+    @property
+    def is_header(self) -> bool:
+        """Whether that is enough to go on, if only to say what is wrong with it."""
+        return self.arguments + self.other_names >= 2
+
+
+def is_blank(cell: Cell) -> bool:
+    """Whether a cell shows nothing."""
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def _warn_of_short_rows(lines: list[int], first_absent: Cell) -> None:
+    others = f" (and {len(lines) - 1:,} more end early)" if len(lines) > 1 else ""
+    warn(
+        f"row {lines[0]} ends before column {as_text(first_absent).strip()[:60]!r}{others}: "
+        "the missing cells are taken as empty, so their arguments take defaults. "
+        "Is the file cut short?",
+        UserWarning,
+    )
+
+
+def collect(rows: Rows, delimiter: str, stored: int) -> Table:
+    """Make a table of rows, the first of which is the header. Empty rows are left out.
+
+    `delimiter` is empty for a sheet, and `stored` is the size of the file.
+    """
+    rows = iter(rows)
+    _, header = next(rows)
+    check_size(0, sum(not is_blank(name) for name in header))
+    named = max(i + 1 for i, name in enumerate(header) if not is_blank(name))
+    names = header[:named]
+    kept: list[list[Cell]] = []
+    seen: dict[str, str] = {}
+    lines, short, spilled, padding = [], [], {}, 0
+    for line, row in rows:
+        if all(map(is_blank, row)) or (cells := row[:named]) == names:
+            continue
+        if len(row) < named:
+            short.append(len(kept))
+            padding += named - len(row)
+            check_expansion(CELL_BYTES * padding, stored)
+        elif len(row) > named and not all(map(is_blank, row[named:])):
+            spilled[len(kept)] = row[named:]
+        # Books repeat themselves, and one copy of each text is much less memory.
+        kept.append([seen.setdefault(c, c) if type(c) is str else c for c in cells])
+        lines.append(line)
+        check_size(len(kept), 0)
+    unnamed = sorted(
+        {
+            named + i
+            for cells in spilled.values()
+            for i, cell in enumerate(cells[: len(header) - named])
+            if not is_blank(cell)
+        }
+    )
+    check_expansion(CELL_BYTES * (padding + len(unnamed) * len(kept)), stored)
+    if short:
+        _warn_of_short_rows([lines[i] for i in short], names[len(kept[short[0]])])
+    for i in short:
+        kept[i] += [None] * (named - len(kept[i]))
+    by_column = {i: [row[i] for row in kept] for i in range(named)}
+    for column in unnamed:
+        by_column[column] = [None] * len(kept)
+        for i, cells in spilled.items():
+            by_column[column][i] = cells[column - named] if column - named < len(cells) else None
+    used = [
+        i
+        for i, cells in by_column.items()
+        if not is_blank(header[i]) or not all(map(is_blank, cells))
+    ]
+    check_size(0, len(used))
+    table = Table([header[i] for i in used], [by_column[i] for i in used], lines, None, delimiter)
+    # In text, cells past the last name were most likely pushed there, unless every row has them.
+    regular = len(spilled) == len(kept) and all(
+        len(cells) == len(header) - named for cells in spilled.values()
+    )
+    if delimiter and not regular:
+        for i, cells in spilled.items():
+            extra = [as_text(cell) for cell in cells if not is_blank(cell)]
+            table.faults[i] = (
+                f"row {lines[i]} has cells past the header's {named} columns ({extra[:20]}): "
+                "is a separator inside a cell that is not quoted?"
+            )
+    elif delimiter and spilled:
+        warn(
+            f"every row has cells past the header's {named} names, which pass through: "
+            "is a separator inside a cell that is not quoted?",
+            UserWarning,
+        )
+    return table

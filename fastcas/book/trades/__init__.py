@@ -1,0 +1,1 @@
+"""What a book's header and cells mean."""

@@ -1,0 +1,238 @@
+"""Which column is which: the arguments, their look-alikes, and the names of the results."""
+
+import dataclasses
+import difflib
+import functools
+import re
+from collections.abc import Collection, Iterable, Mapping
+
+from fastcas import _checks
+from fastcas.book.table import HALF_WIDTH, Cell, Table, as_text, distinct
+from fastcas.book.trades.vocabulary import KINDS, OTHER_NAMES
+from fastcas.contracts.option import Option
+from fastcas.models.black_scholes import BlackScholes
+from fastcas.models.stochastic import MODELS
+
+RESULTS = ("price", "stderr", "bias", "converged")
+DEFAULT_MODEL = "black_scholes"
+_PREFIX = "fastcas_"
+# What a book cannot do without; and what it needs unless a second column may say otherwise.
+_REQUIRED = ("maturity", "spot")
+_REQUIRED_WITHOUT = {"strike": "payoff", "vol": "model"}
+_NOT_A_LETTER = re.compile(r"[\W_]+")
+_UNNAMED_INDEX = re.compile(r"__index_level_[0-9]+__")
+
+
+def models() -> dict[str, type]:
+    """The classes that the `model` column can name."""
+    return {DEFAULT_MODEL: BlackScholes, **MODELS}
+
+
+@functools.cache
+def parameters(kind: type) -> dict[str, bool]:
+    """A class's arguments, and whether each is required."""
+    return {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
+
+
+def squash(name: Cell) -> str:
+    """A name without case, spaces or punctuation."""
+    text = as_text(name)[:200]
+    return _NOT_A_LETTER.sub(
+        "", (text if text.isascii() else text.translate(HALF_WIDTH)).casefold()
+    )
+
+
+def arguments() -> dict[str, str]:
+    """The columns that a book may set, by their squashed names."""
+    of_classes = [name for kind in (Option, *models().values()) for name in parameters(kind)]
+    return {squash(n): n for n in ("model", *of_classes, "steps", "scheme", "abs_tol", "rel_tol")}
+
+
+def absent(found: Collection[str | None]) -> list[str]:
+    """The arguments that every row would need, and that are not among those `found`."""
+    usual = [name for name, other in _REQUIRED_WITHOUT.items() if other not in found]
+    return [name for name in (*_REQUIRED, *usual) if name not in found]
+
+
+def _places(wanted: str, names: list[Cell]) -> list[int]:
+    """The columns of a name: those spelt just so if there are any, since `T` may not be `t`."""
+    exact = [i for i, name in enumerate(names) if as_text(name).strip() == wanted.strip()]
+    key = squash(wanted)
+    return exact or [i for i, name in enumerate(names) if key and squash(name) == key]
+
+
+@dataclasses.dataclass(frozen=True)
+class Naming:
+    """What the user has said about a book's columns."""
+
+    renamed: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    ignored: tuple[str, ...] = ()
+    strict: bool = False
+
+    @classmethod
+    def checked(
+        cls, columns: Mapping[str, str] | None, ignore: str | Iterable[str] | None, strict: bool
+    ) -> "Naming":
+        """Check the keywords of `price_book`."""
+        columns, known = {} if columns is None else columns, arguments()
+        _checks.instance("columns", columns, Mapping, "a dict from the book's names to arguments")
+        ignore = [] if ignore is None else [ignore] if isinstance(ignore, str) else ignore
+        _checks.instance("ignore", ignore, Iterable, "a name or a list of names")
+        renamed = {
+            as_text(theirs): known.get(squash(ours))
+            or _checks.choice(f"the argument for column {theirs!r}", ours, known.values())
+            for theirs, ours in columns.items()
+        }
+        ignored = tuple(map(as_text, ignore))
+        if both := [name for name in ignored if name in renamed]:
+            raise ValueError(f"column {both[0]!r} cannot be both read and ignored")
+        return cls(renamed, ignored, bool(strict))
+
+    def ignores(self, names: list[Cell]) -> set[int]:
+        """The columns that pass through without a word."""
+        return {i for name in self.ignored for i in _places(name, names)}
+
+    def read_as(self, names: list[Cell]) -> list[str | None]:
+        """The argument that each column of a header sets, if any."""
+        known, ignored = arguments(), self.ignores(names)
+        meant = [None if i in ignored else known.get(squash(n)) for i, n in enumerate(names)]
+        for theirs, ours in self.renamed.items():
+            for i in _places(theirs, names):
+                meant[i] = ours
+        return meant
+
+
+def _resembles(name: str, argument: str) -> bool:
+    if name in OTHER_NAMES.get(argument, ()):
+        return True
+    argument = squash(argument)
+    if name in (argument + "s", argument + "pct"):
+        return True
+    if len(argument) <= 5:
+        # One changed letter makes another word of a short name (date, mode), so only slips count.
+        doubled = re.sub(r"(.)\1", r"\1", name) == argument
+        return len(argument) > 2 and (
+            doubled or (name[:1] == argument[0] and sorted(name) == sorted(argument))
+        )
+    return difflib.SequenceMatcher(None, name, argument).ratio() >= 0.8
+
+
+def looks_like(name: Cell, cells: list[Cell], candidates: Collection[str]) -> str | None:
+    """The one of the `candidates` that a column seems meant for, by its name or its cells."""
+    key = squash(name)
+    meant = next((argument for argument in candidates if _resembles(key, argument)), None)
+    if meant or "kind" not in candidates or not set(map(squash, cells[:20])) <= {"", *KINDS}:
+        return meant
+    values = set(map(squash, distinct(cells)[:1000])) - {""}
+    return "kind" if values <= set(KINDS) and "put" in map(KINDS.get, values) else None
+
+
+def bare(name: str) -> str:
+    """A result's own name, without the prefix that keeps it apart from the book's columns."""
+    return re.sub(f"^({_PREFIX})+", "", name)
+
+
+def _earlier_results(names: list[str]) -> set[int]:
+    """The columns that an earlier run added, which a new run replaces."""
+    names = [bare(name) for name in names]
+    for start in range(len(names)):
+        if tuple(names[start : start + len(RESULTS)]) == RESULTS and "error" in names[start:]:
+            span = range(start, names.index("error", start) + 1)
+            greeks = [i for i in span[:-1] if names[i + 1] == names[i] + "_stderr"]
+            others = [i for i in span if names[i] in (*RESULTS, "seed", "error")]
+            return {*others, *greeks, *(i + 1 for i in greeks)}
+    return set()
+
+
+@dataclasses.dataclass
+class Layout:
+    """Where each argument is, which columns the output keeps, and which go unread unasked."""
+
+    arguments: dict[str, int]
+    kept: list[int]
+    unread: list[int]
+    _taken: set[str]
+
+    def result_name(self, name: str) -> str:
+        """The output's name for a result: Heston's `rho` or a desk's `price` is kept."""
+        while name in self._taken:
+            name = _PREFIX + name
+        return name
+
+
+def is_unnamed_index(table: Table, column: int) -> bool:
+    """Whether a column is the labels that pandas keeps for a frame's rows."""
+    name = table.names[column]
+    if table.source is not None and column >= len(table.source.columns):
+        return name is None
+    return bool(_UNNAMED_INDEX.fullmatch(as_text(name)))
+
+
+def title(table: Table, column: int) -> str:
+    """What a message calls a column."""
+    if name := as_text(table.names[column]).strip():
+        return repr(name[:60])
+    return "'' (the index)" if is_unnamed_index(table, column) else f"'' (number {column + 1})"
+
+
+def _faults(
+    table: Table, naming: Naming, places: dict[str, list[int]], unread: list[int]
+) -> list[str]:
+    """All that is wrong with a header, so that one run shows it all."""
+    faults = [
+        f"there is no column {theirs!r} to read as {ours!r}"
+        for theirs, ours in naming.renamed.items()
+        if not _places(theirs, table.names)
+    ]
+    for argument, found in places.items():
+        faults += [
+            f"column {title(table, i)}: put the % sign in the cells, not in the header"
+            for i in found
+            if "%" in as_text(table.names[i])
+        ]
+        if len(found) > 1:
+            numbers = f"{', '.join(str(i + 1) for i in found[:-1])} and {found[-1] + 1}"
+            each = "both" if len(found) == 2 else "all"
+            faults.append(f"columns {numbers} are {each} {argument!r}: keep one")
+    unset = [argument for argument in arguments().values() if argument not in places]
+    alike = {i: looks_like(table.names[i], table.columns[i], unset) for i in unread}
+    faults += [
+        f"column {title(table, i)} looks like {meant!r}: rename it, read it as that (--column), "
+        "or pass it through (--ignore)"
+        for i, meant in alike.items()
+        if meant
+    ]
+    others = [
+        title(table, i)
+        for i in unread
+        if not (alike[i] or squash(table.names[i]) == "id" or is_unnamed_index(table, i))
+    ]
+    if naming.strict and others:
+        faults.append(
+            f"these columns are not read, which --strict refuses: {', '.join(others)}; "
+            "read each as an argument (--column), or pass it through (--ignore)"
+        )
+    # A missing strike or vol alone is left to each row, whose output then says so.
+    missing = absent(places)
+    if missing and (faults or missing[0] in _REQUIRED):
+        names = [as_text(name).strip()[:60] for name in table.names]
+        lacks = ", ".join(f"no {name} column" for name in missing)
+        faults.append(f"the book has {lacks}; its columns are {names}")
+    return faults
+
+
+def layout(table: Table, naming: Naming) -> Layout:
+    """Find the arguments among a table's columns, and refuse a header that would misprice."""
+    names = [as_text(name).strip() for name in table.names]
+    earlier, ignored = _earlier_results(names), naming.ignores(table.names)
+    kept, meant = [i for i in range(len(names)) if i not in earlier], naming.read_as(table.names)
+    places: dict[str, list[int]] = {}
+    for i in kept:
+        if argument := meant[i]:
+            places.setdefault(argument, []).append(i)
+    unread = [i for i in kept if not meant[i] and i not in ignored]
+    if faults := _faults(table, naming, places, unread):
+        heading = [f"the header has {len(faults)} faults:"] * (len(faults) > 1)
+        raise ValueError("\n  ".join(heading + faults))
+    found = {argument: i for argument, (i,) in places.items()}
+    return Layout(found, kept, unread, {names[i].casefold() for i in kept})

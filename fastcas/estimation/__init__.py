@@ -1,0 +1,1 @@
+"""From an integrand to an `Estimate`: settings, the loop over replicates, and quadrature."""

@@ -1,0 +1,133 @@
+"""What the estimator loop integrates."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from fastcas.estimation.settings import Settings
+from fastcas.kernels.statistics import regress
+from fastcas.paths import point_sets
+from fastcas.paths.launcher import Grain, Sweep
+from fastcas.simd.lanes import WIDTH
+
+_MOST_PILOT = 8192
+_PILOT_DOUBLES = 2**22
+
+
+class Integrand(Protocol):
+    """A batch of problems, each with the same number of outputs."""
+
+    method: str
+    problems: int
+    outputs: int
+    first_n: int  # where a run to a tolerance starts
+    grain: Grain | None
+
+    def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """Raw sums over each half of points [start, stop): (rows, replicates, columns, 2)."""
+
+    def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
+        """Turn raw `means` (rows, any, columns) into outputs (rows, any, outputs).
+
+        With a time grid, as many columns again follow, whose means are the outputs' grid errors.
+        """
+
+    def finer(self) -> "Integrand | None":
+        """The same problem on a finer time grid, if there is one."""
+
+
+class KernelIntegrand:
+    """A sweep as an integrand, less its controls.
+
+    `combine` maps the model's columns (rows, columns, n) to values followed by controls. Its
+    controls, the frame's Hermite polynomials and the weight less 1 all have mean zero. Their slopes
+    come from a pilot on a separate stream, so subtracting them adds no bias. The pilot grows with
+    n, at no loss, because the slopes are applied to sums.
+
+    `noise` gives, for each of the model's controls, the size below which it is only rounding.
+    Controls are fitted in order of it, after the weight. So a constant, and a forward with the
+    least noise, are removed exactly.
+    """
+
+    def __init__(
+        self,
+        sweep: Sweep,
+        settings: Settings,
+        method: str,
+        outputs: int,
+        *,
+        noise: tuple[float, ...] = (),
+        combine: Callable[[np.ndarray], np.ndarray] | None = None,
+        first_n: int = 256,
+        finer: Callable[[], Integrand | None] = lambda: None,
+    ) -> None:
+        self.sweep, self.settings, self.method, self.outputs = sweep, settings, method, outputs
+        self.problems, self.first_n, self.finer = len(sweep.frame.head), first_n, finer
+        self.grain, self._combine = sweep.grain if sweep.dim else None, combine
+        # Under the paper's methods variable i keeps coordinate i when the first is pre-integrated.
+        skip = len(sweep.frame.slots) - sweep.dim if settings.method != "auto" else 0
+        self._source = point_sets.source(sweep.dim, settings, skip)
+        controlled = noise or len(sweep.frame.monomials) or sweep.frame.widths.size
+        hermite = (1e-11,) * len(sweep.frame.monomials)
+        self._noise = np.array([*noise, *hermite, 1e-13] if controlled else [])
+        self._slopes, self._pilot = np.empty(0), 0
+
+    def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        return self.sweep.sums(self._source, rows, self.settings.replicates, start, stop)
+
+    def _fit(self, rows: np.ndarray, count: int, values: int) -> None:
+        controls = len(self._noise)
+        points = point_sets.sobol(self.sweep.dim, self.settings.seed, point_sets.CONTROLS)
+        self._slopes, self._pilot = np.empty((self.problems, controls, values)), count
+        stride = max(_PILOT_DOUBLES // (count * self.sweep.columns), 1)
+        for i in range(0, len(rows), stride):
+            some = rows[i : i + stride]
+            samples = self.sweep.paths(points, count, some)
+            samples = self._combine(samples) if self._combine else samples
+            slopes = np.empty((len(some), controls, values))
+            samples = np.ascontiguousarray(samples).reshape(len(some), -1, WIDTH)
+            regress(samples, self._noise.argsort(kind="stable"), self._noise, slopes)
+            self._slopes[some] = slopes
+
+    def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
+        columns = self._combine(means.swapaxes(1, 2)).swapaxes(1, 2) if self._combine else means
+        columns[..., -1] -= 1.0  # The weight has mean 1. The regression centres its own copy.
+        controls = len(self._noise)
+        if not controls:
+            return columns[..., :-1]
+        values = columns.shape[-1] - controls
+        # A quarter to a sixteenth of the work, and always several points for each slope.
+        count, most = 32, min(_MOST_PILOT, _PILOT_DOUBLES / self.sweep.columns)
+        while count < 4 * controls or (count < most and 16 * count <= n * self.settings.replicates):
+            count *= 2 if count < 128 else 4
+        if count != self._pilot:
+            self._fit(rows, count, values)
+        correction = np.einsum("prc,pcv->prv", columns[..., values:], self._slopes.take(rows, 0))
+        return columns[..., :values] - correction
+
+
+class Extrapolation:
+    """Romberg's rule over one problem on grids of steps h, 2h and 4h, for an error even in h.
+
+    The grid error that it reports is that of the two-grid rule, which the result improves on.
+    """
+
+    VALUE = np.array([64, -20, 1]) / 45
+    _GAP = VALUE - np.array([4, -1, 0]) / 3
+
+    def __init__(self, grids: Sequence[Integrand], finer: Callable[[], Integrand | None]) -> None:
+        self._grids, self.finer, finest = grids, finer, grids[0]
+        self.method, self.problems = finest.method, finest.problems
+        self.outputs, self.first_n, self.grain = finest.outputs, finest.first_n, finest.grain
+        self._cuts = np.empty(0, int)
+
+    def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        parts = [grid.sums(rows, start, stop) for grid in self._grids]
+        self._cuts = np.cumsum([part.shape[2] for part in parts[:-1]])
+        return np.concatenate(parts, axis=2)
+
+    def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
+        parts = zip(self._grids, np.split(means, self._cuts, axis=2), strict=True)
+        values = np.stack([grid.finish(rows, part, n) for grid, part in parts], axis=-1)
+        return np.concatenate([(values * rule).sum(axis=-1) for rule in (self.VALUE, self._GAP)], 2)

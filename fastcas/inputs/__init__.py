@@ -1,0 +1,1 @@
+"""What contracts and models are made of: arguments, curves, batches of them, and their pickles."""

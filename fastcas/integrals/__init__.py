@@ -1,0 +1,1 @@
+"""Expectations of a user's own function."""

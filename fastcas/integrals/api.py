@@ -1,0 +1,169 @@
+"""Expectations of a user's function of Gaussian variables."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from fastcas import _checks
+from fastcas.estimation.integrand import KernelIntegrand
+from fastcas.estimation.result import Estimate
+from fastcas.estimation.settings import read
+from fastcas.integrals import boundary as boundaries
+from fastcas.integrals.plateaus import Plateau
+from fastcas.kernels.frame import Frame
+from fastcas.kernels.points import Points
+from fastcas.kernels.sweep import Job
+from fastcas.paths.callables import Function
+from fastcas.qmc import (
+    frames,
+    functions,
+    learning,
+    loop,
+    methods,
+    plateaus,
+    rarity,
+    sampling,
+    sweeps,
+)
+from fastcas.rotation import subspace as rotations
+from fastcas.rotation.subspace import Rotation
+
+_LEADING = 256  # Variables whose order "auto" learns; the user's order is not known to be good.
+_LINES = 64  # Lines on which quadrature is checked.
+_BLIND_N = 4096  # Where a relative tolerance gives up, on a function that has only been zero.
+
+
+class _FunctionSweep(sweeps.Sweep):
+    """A sweep whose one column is a Python function of the frame's increments."""
+
+    def __init__(self, frame: Frame, function: Function) -> None:
+        self._components = [sweeps.increments(frame, k) for k in range(frame.drifts.shape[1])]
+        self._function = function
+        # The function's cost is unknown. A high guess keeps each batch of points small.
+        super().__init__(frame, None, 1, 1000.0 * (len(frame.slots) + 30))
+
+    def _launch(self, job: Job, points: Points, out: np.ndarray) -> None:
+        size, blocks = len(self.frame.slots), job.chunks * job.blocks
+        where: Any = {"first_block": job.first_block, "bump": job.bump, "per_path": True}
+        out[:] = 0.0
+        for component in self._components:
+            paths = component.run(points, job.problems, out.shape[1], blocks, **where)
+            values, weights = paths[:, :, size - 1 :].copy(), paths[0, :, -1]
+            used = weights > 1e-290  # Padding has no weight, and is not shown to the function.
+            x = paths[0, :, :size].swapaxes(1, 2)[used] / weights[used, None]
+            values[0, :, 0] = 0.0
+            if len(x):
+                values[0, :, 0][used] = weights[used] * self._function(x)
+            out += values.reshape(*out.shape, -1).sum(axis=-1)
+
+
+def _grain(plateau: Plateau | None, sweep: sweeps.Sweep, conditional: bool) -> sweeps.Grain | None:
+    """What one point adds when it falls off the plateau."""
+    # If a conditional value is constant, the direction holds all of the integrand.
+    if plateau is None or (conditional and plateau.height and not plateau.step):
+        return None
+    columns = sweep.paths(sampling.sobol(sweep.dim, 0, sampling.CONTROLS), rarity.PILOT)[0]
+    weighted = np.abs(columns[0] - plateau.height * columns[-1]).max()
+    unseen = plateau.step or abs(plateau.height) or 1.0
+    return sweeps.Grain(np.array([unseen]), jump=plateau.jump * min(weighted, unseen))
+
+
+def integrate(
+    f: Function,
+    dim: int,
+    *,
+    rotation: Rotation | None = None,
+    boundary: Function | None = None,
+    **settings: Any,
+) -> Estimate:
+    """Estimate ``E f(x)``, or ``E f(x) 1{boundary(x) >= 0}``, for standard normal x.
+
+    Parameters
+    ----------
+    f : callable
+        Maps an ``(n, dim)`` array to n values, or is a Numba-jitted function of one point.
+    dim : int
+    rotation : Rotation, optional
+        The order of the variables. By default one is fitted: on `boundary` if there is one.
+    boundary : callable, optional
+        Like `f`, and monotone along the rotation's first direction. That direction is integrated
+        from the crossing outward: by quadrature if `f` is smooth there, or else by strata.
+    **settings
+        As for `price`. The "preint" methods need a `boundary`; "pca" is the same as "std".
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    ValueError
+        If `boundary` is found not to be monotone, or a function returns a NaN or an infinity.
+
+    Examples
+    --------
+    >>> import numpy as np, fastcas as fc
+    >>> chance = fc.integrate(lambda x: np.ones(len(x)), 4, boundary=lambda x: x.sum(axis=1) - 2)
+    >>> round(chance.value, 6)
+    0.158655
+    """
+    chosen, dim = read(settings), _checks.integer("dim", dim, 1, sampling.MAX_DIMENSION)
+    method, value = chosen.method, functions.checked("f", f, dim)
+    edge = None if boundary is None else functions.checked("boundary", boundary, dim)
+    if rotation is not None:
+        rotations.check_rotation(rotation, dim, method)
+    if edge is None and method.startswith("preint"):
+        raise ValueError(f"method={method!r} needs a boundary to pre-integrate up to")
+
+    def fit(constrained: bool) -> Rotation:
+        return Rotation.fit(edge or value, dim, seed=chosen.seed)
+
+    learned = method == "auto" and rotation is None
+    if method == "auto":
+        method = "rqmc-as" if edge is None else "preint-cas"
+    matrix = None
+    if not (learned and edge is None):
+        matrix = methods.paper_matrix(method, rotation, fit, lambda: None)
+    if edge is None:
+        function = value
+    elif chosen.preintegrates:
+        rotations.check_dense(dim)
+        matrix = np.eye(dim) if matrix is None else matrix
+        lines = rotations.pilot_points(dim, _LINES, chosen.seed)[:, 1:]
+        smooth = boundaries.is_smooth(value, edge, matrix, np.vstack([lines, 3 * lines]))
+        function = boundaries.preintegrated(value, edge, matrix, smooth)
+        dim, matrix = dim - smooth, None
+    else:
+
+        def function(x: np.ndarray) -> np.ndarray:
+            inside, result = edge(x) >= 0, np.zeros(len(x))
+            if inside.any():
+                result[inside] = value(x[inside])
+            return result
+
+    if dim == 0:
+        outcome = loop.Outcome.known(function(np.empty((1, 0)))[None], chosen, "quadrature")
+        outcome.stderr += boundaries.ACCURACY * np.abs(outcome.value)
+        return outcome.estimate(chosen, 0)
+    frame = frames.dense(dim, matrix)
+    if learned:
+        method = method.split("-")[0] + "-auto"
+        frame = learning.learn(
+            frame, lambda t: _FunctionSweep(t, function), 1, chosen, most=_LEADING, anywhere=True
+        )
+    sweep = _FunctionSweep(frame, function)
+    plateau = plateaus.find(function, rotations.pilot_points(dim, rarity.PILOT, chosen.seed))
+    sweep.grain = _grain(plateau, sweep, edge is not None and chosen.preintegrates)
+    seen = plateau is None or plateau.height or plateau.step
+    if not (seen or chosen.abs_tol):
+        chosen = dataclasses.replace(chosen, max_n=max(min(chosen.max_n, _BLIND_N), chosen.n or 1))
+    integrand = KernelIntegrand(sweep, chosen, method, 1)
+    estimate = loop.run(integrand, chosen).estimate(chosen, 0)
+    if not (seen or estimate.value):
+        loop.warn(
+            "the integrand was 0 at every point, so its event is too rare to have been seen: "
+            "stderr is what one point of value 1 would have added",
+            UserWarning,
+        )
+    return estimate

@@ -1,0 +1,168 @@
+"""Launch the path kernel: for sums over a range of points, for each path's values, or for C."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastcas.kernels import gradients
+from fastcas.kernels.frame import HERMITE_DEGREE, Frame
+from fastcas.kernels.points import Points
+from fastcas.kernels.sweep import Identity, Job, sweep
+from fastcas.paths import point_sets
+from fastcas.simd.lanes import WIDTH
+from fastcas.simd.threads import launch
+
+BUMP = 1e-6  # The paper's finite-difference step.
+ONLY = np.zeros(1, np.int64)  # The rows of a batch of one problem.
+
+# Operations in a task, and in a launch: Python answers Ctrl-C only between launches.
+_TASK, _LAUNCH = 1e6, 2e9
+# Doubles in a launch's output or given points, which keeps memory free of n.
+_DOUBLES = 2**22
+
+
+def _power_below(x: float) -> int:
+    return 1 << max(int(x).bit_length() - 1, 0)
+
+
+class Grain(NamedTuple):
+    """What one path could add to an output, if it met an event that the others missed."""
+
+    sizes: np.ndarray  # (problems,)
+    together: int = 1  # outputs that one event decides, as the Greeks at one strike
+    jump: float = 0.0  # what a path adds by crossing a jump that the points have seen
+
+
+@dataclasses.dataclass
+class Sweep:
+    """A model with its frame. Its columns are the model's, the Hermite controls and the weight."""
+
+    frame: Frame
+    model: Any
+    model_columns: int
+    model_cost: float  # about how many operations the model spends on a path
+    terms: int = 0
+    scratch: int = 0
+    grain: Grain | None = None  # None if no event can hide from the points
+    component: int | None = None  # one of the mixture's, in place of the sum over all
+
+    def __post_init__(self) -> None:
+        frame = self.frame
+        _, rows, columns = frame.head.shape
+        self.dim = len(frame.slots) - rows + columns
+        self.columns = self.model_columns + len(frame.monomials) + 1
+        per_component = self.model_cost + rows * columns + 4 * self.columns
+        self.cost = 70.0 * self.dim + frame.drifts.shape[1] * per_component
+        last_row = int(frame.monomials.max()) if len(frame.monomials) else 0
+        only = self.component
+        self._sizes = (
+            self.terms,
+            self.scratch,
+            -(-last_row // HERMITE_DEGREE) * HERMITE_DEGREE + 1,
+            (0, frame.drifts.shape[1]) if only is None else (only, only + 1),
+        )
+
+    def run(
+        self,
+        points: Points,
+        rows: np.ndarray,
+        replicates: int,
+        chunks: int,
+        *,
+        first_block: int = 0,
+        blocks: int = 1,
+        per_path: bool = False,
+        bump: float = 0.0,
+    ) -> np.ndarray:
+        """Return (rows, replicates, columns, chunks or paths), in launches of bounded length."""
+        each = replicates * chunks * blocks * WIDTH * self.cost
+        if each > 2 * _LAUNCH and chunks > 1:
+            job: Any = {"blocks": blocks, "per_path": per_path, "bump": bump}
+            half = chunks // 2
+            halves = [
+                self.run(points, rows, replicates, count, first_block=first, **job)
+                for first, count in (
+                    (first_block, half),
+                    (first_block + half * blocks, chunks - half),
+                )
+            ]
+            return np.concatenate(halves, axis=-1)
+        out = np.empty((len(rows), replicates, self.columns, chunks * (WIDTH if per_path else 1)))
+        stride = max(int(_LAUNCH / each), 1)
+        for i in range(0, len(rows), stride):
+            which = (rows[i : i + stride], first_block, chunks, blocks)
+            self._launch(
+                Job(*which, per_path, bump, self.dim, *self._sizes), points, out[i : i + stride]
+            )
+        return out
+
+    def _launch(self, job: Job, points: Points, out: np.ndarray) -> None:
+        paths = len(out) * out.shape[1] * job.chunks * job.blocks * WIDTH
+        launch(sweep, paths * self.cost, job, points, self.frame, self.model, out)
+
+    def piece(self, replicates: int) -> int:
+        """How many points of each replicate one launch should take."""
+        by_memory = _DOUBLES / max(self.dim + 1, self.columns / WIDTH)
+        return max(_power_below(min(_LAUNCH / self.cost, by_memory) / replicates), WIDTH)
+
+    def sums(
+        self, source: point_sets.Source, rows: np.ndarray, replicates: int, start: int, stop: int
+    ) -> np.ndarray:
+        """Sum over each half of points [start, stop): (rows, replicates, columns, 2).
+
+        How the range is cut depends on neither the threads nor the other rows, so nor do the bits.
+        """
+        count = stop - start
+        if count < 2 * WIDTH:
+            points, first = source(start, stop)
+            paths = self.run(points, rows, replicates, 1, first_block=first, per_path=True)
+            parts = np.split(paths[..., :count], [count // 2], axis=-1)
+            return np.stack([part.sum(axis=-1) for part in parts], axis=-1)
+        piece = min(self.piece(replicates), count)
+        blocks = _power_below(min(max(_TASK / (WIDTH * self.cost), 4), piece / (2 * WIDTH)))
+        chunks = piece // (WIDTH * blocks)
+        total = np.zeros((len(rows), replicates, self.columns, 2))
+        stride = max(_DOUBLES // (replicates * self.columns * chunks), 1)
+        for begin in range(start, stop, piece):
+            points, first = source(begin, begin + piece)
+            for i in range(0, len(rows), stride):
+                some = rows[i : i + stride]
+                out = self.run(points, some, replicates, chunks, first_block=first, blocks=blocks)
+                if piece < count:
+                    total[i : i + stride, ..., 2 * (begin - start) // count] += out.sum(axis=-1)
+                else:
+                    halves = out.reshape(*out.shape[:3], 2, -1).sum(axis=-1) if chunks > 2 else out
+                    total[i : i + stride] = halves
+        return total
+
+    def paths(self, points: Points, count: int, rows: np.ndarray = ONLY) -> np.ndarray:
+        """The weighted columns at the first `count` points of one replicate: (rows, columns, n)."""
+        return self.run(points, rows, 1, -(-count // WIDTH), per_path=True)[:, 0, :, :count]
+
+    def at(self, variables: np.ndarray) -> np.ndarray:
+        """The model's columns at given `variables` (n, dim): (columns, n)."""
+        return self.paths(point_sets.given(variables[None]), len(variables))[
+            0, : self.model_columns
+        ]
+
+    def bumped(self, seed: int, samples: int, leading: int, bump: float = BUMP) -> np.ndarray:
+        """Columns on pilot points, then with each leading variable bumped: (1 + leading, ., n)."""
+        points = point_sets.sobol(self.dim, seed, point_sets.ROTATION)
+        out = self.run(points, ONLY, 1 + leading, -(-samples // WIDTH), per_path=True, bump=bump)
+        return out[0, :, :, :samples]
+
+
+def gradient_moments(values: np.ndarray, scales: np.ndarray | float = 1 / BUMP) -> np.ndarray:
+    """C = mean(g g^T), from `values` (samples, 1 + dim) at points and at their bumped copies."""
+    samples, dim = values.shape[0], values.shape[1] - 1
+    moments = np.zeros((dim, dim))
+    arguments = (np.array(values, order="C"), np.full(samples, scales), moments)
+    launch(gradients.accumulate, samples * dim * dim, *arguments)
+    return moments / samples
+
+
+def increments(frame: Frame, component: int | None = None) -> Sweep:
+    """The sweep whose columns are the frame's increments."""
+    size = len(frame.slots)
+    return Sweep(frame, Identity(size), size, size, component=component)

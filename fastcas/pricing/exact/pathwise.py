@@ -1,0 +1,127 @@
+"""The paper's Greeks of the Black-Scholes Asian: pathwise estimators, each with its own rotation.
+
+Each is `1{A >= K} * (sum_j S_j (a_j + b X_j + g X_1) + v (A - K))`, for terms S_j with exponents
+X_j. Along z, X_j is its residual plus `c_j z`, and the tail mean of `S_j z` is
+`c_j SHARE_j + EDGE_j`.
+"""
+
+import dataclasses
+
+import numpy as np
+import scipy.special
+
+from fastcas.contracts import schedule
+from fastcas.estimation import loop
+from fastcas.estimation.integrand import KernelIntegrand
+from fastcas.estimation.loop import Outcome
+from fastcas.kernels.conditional import DIGITAL, EDGE, ONE, RESIDUAL, SHARE, VALUE
+from fastcas.models.black_scholes import BlackScholes, assets_of
+from fastcas.pricing.exact import reduction
+from fastcas.pricing.exact.sensitivities import Table
+from fastcas.pricing.request import Request
+from fastcas.rotation import subspace as rotations
+from fastcas.rotation.constraints import Constraint, Fixed
+from fastcas.sums import methods
+from fastcas.sums.problem import ExponentialSums, first_column
+
+
+def check_covered(request: Request, model: object) -> BlackScholes:
+    """Return the model, unless the paper has no Greeks for this contract."""
+    option = request.ladder.option
+    if isinstance(model, BlackScholes) and option.payoff == "vanilla":
+        assets = assets_of(model)
+        rates = (*assets.vols, *assets.dividends, model.rate)
+        if len(rates) == 3 and all(isinstance(rate, float) for rate in rates) and rates[0]:
+            dates = None if option.fixings == "continuous" else schedule.discrete(option)
+            if dates and not dates.today and dates.weights.any():
+                return model
+    raise ValueError(
+        f"method={request.settings.method!r} has Greeks only for vanilla options on one "
+        "Black-Scholes asset, with constant parameters, a positive vol and discrete fixings after "
+        "today: use method='auto'"
+    )
+
+
+class _Greek:
+    """One Greek of one ladder."""
+
+    def __init__(self, request: Request, model: BlackScholes) -> None:
+        self.name, self.seed = request.names[0], request.settings.seed
+        option, assets = request.ladder.option, assets_of(model)
+        dates = schedule.discrete(option)
+        self.sums = reduction.to_sums(request.ladder, model, dates, triangular=True)
+        spot, rate, maturity, times = assets.spots[0], model.rate, option.maturity, dates.times
+        vol, dividend = np.array([*assets.vols, *assets.dividends])
+        drift, first = rate - dividend, 1 / (vol * vol * times[0])
+        # The coefficients (a, b, g, v). Gamma is pathwise once and a likelihood ratio once.
+        self.coefficients = {
+            "delta": (1 / spot, 0.0, 0.0, 0.0),
+            "gamma": (-1 / spot**2, 0.0, first / spot**2, 0.0),
+            "vega": (-vol * times, 1 / vol, 0.0, 0.0),
+            "rho": (times, 0.0, 0.0, -maturity),
+            "theta": (0.5 * vol * vol - drift, 0.0, -0.5 * vol * vol * first, rate),
+            "maturity_theta": (
+                (drift - 0.5 * vol * vol) * times / maturity,
+                0.5 / maturity,
+                0.0,
+                -rate,
+            ),
+        }[self.name]
+
+    def problem(self, loadings: np.ndarray) -> ExponentialSums:
+        """The sums whose output is the estimator, integrated along the given loadings."""
+        constant, own, first, value = self.coefficients
+        table = Table(1, len(loadings) + 1)
+        shares, edges, residuals = (table.rows(group)[0, 1:] for group in (SHARE, EDGE, RESIDUAL))
+        along = own * loadings + first * loadings[0]
+        table.add(0, ONE, shares, constant + along * loadings)
+        table.add(0, ONE, edges, along)
+        table.add(0, residuals, shares, own)
+        table.add(0, residuals[0], shares, first)
+        table.add(0, ONE, VALUE, value)
+        return dataclasses.replace(self.sums, wanted=table.finish(np.zeros(1), 1))
+
+    def _separated(self, points: np.ndarray, strike: int) -> np.ndarray:
+        """The continuous integrand that separation of variables makes of the estimator.
+
+        The first variable is mapped into the range where the option is exercised, and the
+        estimator is weighted by the chance of that range.
+        """
+        sums = self.sums
+        digital = ExponentialSums(sums.market, sums.levels._replace(payout=DIGITAL))
+        chance = digital.rotated(None, True).at(points[:, 1:])[strike] / sums.levels.scales[0]
+        rising = (sums.market.forwards.sum() > 0) != bool(sums.levels.below[0, strike])
+        way = 1.0 if rising else -1.0
+        tail = np.clip(chance * scipy.special.ndtr(-way * points[:, 0]), 1e-300, 1 - 1e-16)
+        moved = np.column_stack([-way * scipy.special.ndtri(tail), points[:, 1:]])
+        plain = self.problem(np.zeros(sums.terms)).rotated(None, False)
+        return np.asarray(chance * plain.at(moved)[strike])
+
+    def fit(self, constrained: bool) -> rotations.Rotation:
+        """The paper's rotation, fitted at the middle strike."""
+        sums = self.sums
+        rotations.check_dense(sums.increments)
+        strike = int(np.argsort(sums.levels.values[0])[sums.outputs // 2])
+        points = rotations.pilot_points(sums.increments, rotations.PILOT, self.seed)
+        moments = rotations.function_moments(lambda x: self._separated(x, strike), points)
+        constraint: Constraint | None = None
+        if constrained and self.name in ("gamma", "theta"):  # Theta holds gamma's X_1.
+            constraint = Fixed(first_column(None, sums.increments))
+        elif constrained and self.name == "rho":
+            constraint = Fixed(sums.principal_components()[:, 0])
+        elif constrained:
+            constraint = sums.sign_constraint()
+        return rotations.from_moments(moments, constraint)
+
+
+def solve(request: Request, model: BlackScholes) -> Outcome:
+    """Estimate the one Greek that the request names."""
+    greek, settings = _Greek(request, model), request.settings
+    sums = greek.sums
+    methods.check(sums, settings, request.rotation)
+    matrix = methods.paper_matrix(
+        settings.method, request.rotation, greek.fit, sums.principal_components
+    )
+    loadings = sums.loadings(first_column(matrix, sums.increments)) * settings.preintegrates
+    sweep = greek.problem(loadings).rotated(matrix, settings.preintegrates)
+    return loop.run(KernelIntegrand(sweep, settings, settings.method, sums.outputs), settings)

@@ -1,0 +1,1 @@
+"""Models whose volatility is stepped on a time grid."""

@@ -1,1 +1,0 @@
-"""Rotations, sampling and the estimator loop. Nothing here knows of finance or chemistry."""

@@ -1,0 +1,1 @@
+"""Constrained active subspaces: `Rotation`, its constraints, and fitting C."""

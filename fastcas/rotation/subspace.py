@@ -1,0 +1,215 @@
+"""Constrained active subspaces, as an object."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from fastcas import _checks
+from fastcas.estimation.settings import read
+from fastcas.inputs.stored import StoredArrays
+from fastcas.paths import callables, launcher, layouts, linear, point_sets
+from fastcas.paths.callables import Function
+from fastcas.rotation.constraints import Constraint, leading_columns
+
+MAX_DENSE = 2048  # A dense rotation costs dim^3 to fit and dim^2 a path.
+PILOT = 256  # The paper's number of gradients.
+_PILOT_DOUBLES = 2**22
+
+
+def check_dense(dim: int) -> None:
+    """Refuse a problem that is too large for a dense rotation."""
+    if dim > MAX_DENSE:
+        raise ValueError(
+            f"the problem has {dim:,} variables, and the limit for a dense rotation is "
+            f"{MAX_DENSE:,}; method='auto' needs none"
+        )
+
+
+def check_pilot(samples: Any, seed: Any) -> tuple[int, int]:
+    """Check the size and the seed of a fit."""
+    return _checks.integer("samples", samples, 1, 2**16), read({"seed": seed}).seed
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Rotation(StoredArrays):
+    """An orthogonal change of Gaussian variables, ``x = matrix @ z``, most important first.
+
+    Get one from `Rotation.fit` or `fit_rotation`, or wrap an orthogonal matrix of your own.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (dim, dim)
+        The directions, as columns.
+    eigenvalues : array_like, shape (dim,), optional
+        The mean squared derivative along each column. After the constrained columns they are the
+        eigenvalues of C on what is left, in falling order. Zero if not given.
+    constraint : Fixed, Support or Signs, optional
+        What the leading columns were fitted under.
+
+    Examples
+    --------
+    >>> import numpy as np, fastcas as fc
+    >>> rotation = fc.Rotation.fit(lambda x: np.exp(0.3 * x[:, 0] + 0.4 * x[:, 1]), 2)
+    >>> rotation.direction.round(4)
+    array([0.6, 0.8])
+    """
+
+    matrix: Any
+    _: dataclasses.KW_ONLY
+    eigenvalues: Any = None
+    constraint: Constraint | None = None
+
+    def __post_init__(self) -> None:
+        matrix = _checks.array("matrix", self.matrix, [2])
+        dim = len(matrix)
+        if matrix.shape != (dim, dim) or not dim:
+            raise ValueError(f"matrix must be square, got shape {matrix.shape}")
+        check_dense(dim)
+        defect = np.abs(linear.multiply(matrix.T, matrix) - np.eye(dim)).max()
+        if defect > 1e-8:
+            raise ValueError(f"matrix must be orthogonal, got |U'U - I| up to {defect:.3g}")
+        given = np.zeros(dim) if self.eigenvalues is None else self.eigenvalues
+        eigenvalues = _checks.array("eigenvalues", given, [1])
+        if len(eigenvalues) != dim:
+            raise ValueError(f"eigenvalues must have {dim} entries, got {len(eigenvalues)}")
+        _check_constraint(self.constraint)
+        _checks.assign(self, matrix=matrix, eigenvalues=eigenvalues)
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return len(self.matrix)
+
+    @property
+    def direction(self) -> np.ndarray:
+        """The first column: the direction that is pre-integrated."""
+        return self.matrix[:, 0]
+
+    def apply(self, z: Any) -> np.ndarray:
+        """Map rotated variables to the original ones.
+
+        Parameters
+        ----------
+        z : array_like, shape (..., dim)
+
+        Returns
+        -------
+        ndarray, shape (..., dim)
+            ``z @ matrix.T``.
+        """
+        z = np.asarray(z, dtype=float)
+        if z.shape[-1:] != (self.dim,):
+            raise ValueError(f"z must have {self.dim} entries in its last axis, got {z.shape}")
+        return z @ self.matrix.T
+
+    @classmethod
+    def fit(
+        cls,
+        f: Function,
+        dim: int,
+        *,
+        constraint: Constraint | None = None,
+        gradient: Function | None = None,
+        samples: int = PILOT,
+        seed: int | None = 0,
+    ) -> "Rotation":
+        """Order directions by ``C = E[grad f grad f']``, subject to a constraint.
+
+        Parameters
+        ----------
+        f : callable
+            Maps an ``(n, dim)`` array to n values, or is a Numba-jitted function of one point.
+        dim : int
+            The number of standard normal variables.
+        constraint : Fixed, Support or Signs, optional
+            On the leading columns. Without one the result is the active subspace.
+        gradient : callable, optional
+            Maps the points to rows of derivatives. The default is forward differences of 1e-6.
+        samples : int
+            Scrambled Sobol' points at which gradients are taken.
+        seed : int or None
+            Chooses those points, which no estimate reuses.
+
+        Returns
+        -------
+        Rotation
+            If every gradient is zero, so are its `eigenvalues`, and its order is arbitrary.
+        """
+        dim = _checks.integer("dim", dim, 1, MAX_DENSE)
+        _check_constraint(constraint)
+        points = pilot_points(dim, *check_pilot(samples, seed))
+        if gradient is None:
+            return from_moments(
+                function_moments(callables.checked("f", f, dim), points), constraint
+            )
+        rows = callables.checked("gradient", gradient, dim, rows=True)(points)
+        return from_moments(
+            launcher.gradient_moments(np.pad(rows, [(0, 0), (1, 0)]), 1.0), constraint
+        )
+
+    def __repr__(self) -> str:
+        total = self.eigenvalues.sum()
+        shares = ", ".join(f"{value / total:.1%}" for value in self.eigenvalues[:3] if total)
+        lead = f", leading shares {shares}" if shares else ""
+        constraint = type(self.constraint).__name__ if self.constraint else None
+        return f"Rotation(dim={self.dim}, constraint={constraint}{lead})"
+
+
+def _check_constraint(constraint: Any) -> None:
+    _checks.instance("constraint", constraint, Constraint | None, "Fixed, Support, Signs or None")
+
+
+def check_rotation(rotation: Any, dim: int, method: str) -> None:
+    """Check that a given rotation suits a problem's size and the method."""
+    _checks.instance("rotation", rotation, Rotation, "a Rotation")
+    if method not in ("auto", "rqmc-as", "preint-cas"):
+        raise ValueError(
+            f"rotation cannot be used with method={method!r}, which has its own order of "
+            "variables: use 'auto', 'rqmc-as' or 'preint-cas'"
+        )
+    if rotation.dim != dim:
+        raise ValueError(f"rotation has size {rotation.dim}, and this problem has {dim} variables")
+
+
+def pilot_points(dim: int, samples: int, seed: int) -> np.ndarray:
+    """The normals (samples, dim) at which rotations are fitted."""
+    points = point_sets.sobol(dim, seed, point_sets.ROTATION)
+    return np.array(
+        launcher.increments(layouts.dense(dim)).paths(points, samples)[0, :dim].T, order="C"
+    )
+
+
+def function_moments(f: Function, points: np.ndarray) -> np.ndarray:
+    """C of a function of arrays of points, by forward differences."""
+    samples, dim = points.shape
+    bumps = launcher.BUMP * np.eye(dim + 1, dim, -1)
+    stride = max(_PILOT_DOUBLES // bumps.size, 1)
+    values = [
+        f((points[i : i + stride, None] + bumps).reshape(-1, dim))
+        for i in range(0, samples, stride)
+    ]
+    return launcher.gradient_moments(np.concatenate(values).reshape(samples, dim + 1))
+
+
+def sweep_moments(sweep: launcher.Sweep, outputs: slice, samples: int, seed: int) -> np.ndarray:
+    """C of the mean of a sweep's `outputs`, by forward differences."""
+    check_dense(sweep.dim)
+    return launcher.gradient_moments(
+        sweep.bumped(seed, samples, sweep.dim)[:, outputs].mean(axis=1).T
+    )
+
+
+def from_moments(moments: np.ndarray, constraint: Constraint | None) -> Rotation:
+    """The paper's Algorithm 1: the constrained columns, then C's eigenvectors in the rest."""
+    if not np.isfinite(moments).all():
+        raise ArithmeticError("the gradients overflowed: scale the integrand down")
+    leading = leading_columns(constraint, moments)
+    rest = linear.complete(leading)
+    _, vectors = linear.eigen(linear.multiply(rest.T, linear.multiply(moments, rest)))
+    free = linear.multiply(rest, vectors)
+    matrix = np.concatenate([leading, free * np.where(free.sum(axis=0) < 0, -1.0, 1.0)], axis=1)
+    along = np.maximum((matrix * linear.multiply(moments, matrix)).sum(axis=0), 0.0)
+    # Rounding can disorder eigenvalues that are zero.
+    along[leading.shape[1] :] = np.minimum.accumulate(along[leading.shape[1] :])
+    return Rotation(matrix, eigenvalues=along, constraint=constraint)

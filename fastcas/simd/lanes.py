@@ -1,0 +1,256 @@
+"""A Numba type for sixteen doubles that move together: one path to a lane.
+
+A kernel reads like scalar code, and each operation on `Lanes` is an LLVM vector instruction, so
+packed code does not depend on the auto-vectoriser. Scalars broadcast. Comparisons give a `Mask`
+for `where`, `any_lane` and `all_lanes`. In memory, lanes are rows of a C-ordered
+`(rows, WIDTH)` array.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from fastcas.simd.hooks import AbstractTemplate, cgutils, infer_global
+
+# Four AVX2 registers: enough independent chains to hide the latency of a polynomial.
+WIDTH = 16
+
+Lanes: TypeAlias = Any
+Mask: TypeAlias = Any
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_WORDS = ir.VectorType(ir.IntType(64), WIDTH)
+_FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
+
+
+class _Vector(types.Type):
+    def __init__(self, name: str, layout: Any) -> None:
+        super().__init__(name)
+        self.layout = layout
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, vector.layout)
+
+
+_LANES, _MASK = _Vector("Lanes", _DOUBLES), _Vector("Mask", _FLAGS)
+
+
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if isinstance(kind, _Vector):
+        return value
+    scalar = context.cast(builder, value, kind, types.float64)
+    index = ir.IntType(32)
+    first = builder.insert_element(_DOUBLES(ir.Undefined), scalar, index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, WIDTH)(None))
+
+
+def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn `emit(builder, *vectors)` into a Numba lowering whose scalar arguments broadcast."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_broadcast(context, builder, *pair) for pair in pairs))
+
+    return lower
+
+
+def _operator(symbols: list[Any], operand: Any, result: Any, emit: Callable[..., Any]) -> None:
+    def generic(self: Any, args: Any, kwargs: Any) -> Any:
+        fits = all(arg == operand or isinstance(arg, types.Number) for arg in args)
+        return result(*args) if fits and operand in args else None
+
+    for symbol in symbols:
+        infer_global(symbol)(type("Template", (AbstractTemplate,), {"generic": generic}))
+        pairs = [(_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)]
+        for kinds in [(_Vector,), *pairs]:
+            lower_builtin(symbol, *kinds)(_lowering(emit))
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *vectors: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(vectors))
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(function, vectors)
+
+    return emit
+
+
+def _compare(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
+
+
+def _choose(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
+
+
+_operator([operator.add, operator.iadd], _LANES, _LANES, ir.IRBuilder.fadd)
+_operator([operator.sub, operator.isub], _LANES, _LANES, ir.IRBuilder.fsub)
+_operator([operator.mul, operator.imul], _LANES, _LANES, ir.IRBuilder.fmul)
+_operator([operator.truediv], _LANES, _LANES, ir.IRBuilder.fdiv)
+_operator([operator.neg], _LANES, _LANES, ir.IRBuilder.fneg)
+_operator([abs], _LANES, _LANES, _llvm("fabs"))
+_operator([operator.lt], _LANES, _MASK, _compare("<"))
+_operator([operator.le], _LANES, _MASK, _compare("<="))
+_operator([operator.gt], _LANES, _MASK, _compare(">"))
+_operator([operator.ge], _LANES, _MASK, _compare(">="))
+_operator([operator.and_], _MASK, _MASK, ir.IRBuilder.and_)
+_operator([operator.or_], _MASK, _MASK, ir.IRBuilder.or_)
+_operator([operator.invert], _MASK, _MASK, ir.IRBuilder.not_)
+
+
+@intrinsic
+def splat(_: Any, x: Any) -> Any:
+    """The scalar `x` in every lane."""
+    return _LANES(x), _lowering(lambda builder, vector: vector)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c`, rounded once where the processor can."""
+    return _LANES(a, b, c), _lowering(_llvm("fmuladd"))
+
+
+@intrinsic
+def sqrt(_: Any, x: Any) -> Any:
+    """The square root."""
+    return _LANES(x), _lowering(_llvm("sqrt"))
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    """The larger of `a` and `b`; a NaN in `a` is kept."""
+    return _LANES(a, b), _lowering(_choose(">"))
+
+
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    """The smaller of `a` and `b`; a NaN in `a` is kept."""
+    return _LANES(a, b), _lowering(_choose("<"))
+
+
+@intrinsic
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    """`a` in the lanes where `mask` holds, and `b` in the others."""
+    return _LANES(mask, a, b), _lowering(ir.IRBuilder.select)
+
+
+def _mask_is(symbol: str, bits: int) -> Callable[..., Any]:
+    word = ir.IntType(WIDTH)
+    return _lowering(lambda b, mask: b.icmp_unsigned(symbol, b.bitcast(mask, word), word(bits)))
+
+
+@intrinsic
+def any_lane(_: Any, mask: Any) -> Any:
+    """Whether `mask` holds in some lane."""
+    return types.boolean(mask), _mask_is("!=", 0)
+
+
+@intrinsic
+def all_lanes(_: Any, mask: Any) -> Any:
+    """Whether `mask` holds in every lane."""
+    return types.boolean(mask), _mask_is("==", -1)
+
+
+def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Any) -> Any:
+        index, half = ir.IntType(32), WIDTH // 2
+        while half:
+            upper = ir.VectorType(index, WIDTH)([(i + half) % WIDTH for i in range(WIDTH)])
+            vector = combine(builder, vector, builder.shuffle_vector(vector, vector, upper))
+            half //= 2
+        return builder.extract_element(vector, index(0))
+
+    return _lowering(emit)
+
+
+@intrinsic
+def lane_sum(_: Any, x: Any) -> Any:
+    """The sum over lanes, in a fixed order."""
+    return types.float64(x), _fold(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def lane_max(_: Any, x: Any) -> Any:
+    """The largest lane."""
+    return types.float64(x), _fold(_choose(">"))
+
+
+@intrinsic
+def horner(_: Any, x: Any, coefficients: Any) -> Any:
+    """The polynomial in `x` with the given tuple of coefficients, constant term first."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        scalars = cgutils.unpack_tuple(builder, values[1])
+        total, *lower = (_broadcast(context, builder, c, types.float64) for c in scalars[::-1])
+        for coefficient in lower:
+            total = _llvm("fmuladd")(builder, total, values[0], coefficient)
+        return total
+
+    return _LANES(x, coefficients), lower
+
+
+def _on_bits(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def on_words(builder: Any, *vectors: Any) -> Any:
+        words = (builder.bitcast(vector, _WORDS) for vector in vectors)
+        return builder.bitcast(emit(builder, *words), _DOUBLES)
+
+    return _lowering(on_words)
+
+
+@intrinsic
+def xor_bits(_: Any, a: Any, b: Any) -> Any:
+    """The exclusive or of two bit patterns."""
+    return _LANES(a, b), _on_bits(ir.IRBuilder.xor)
+
+
+@intrinsic
+def into_exponent(_: Any, x: Any) -> Any:
+    """The bits of `x` moved up 52 places: its lowest eleven become the exponent field."""
+    return _LANES(x), _on_bits(lambda builder, word: builder.shl(word, _WORDS(52)))
+
+
+@intrinsic
+def out_of_exponent(_: Any, x: Any) -> Any:
+    """The bits of `x` moved down 52 places: the inverse of `into_exponent`."""
+    return _LANES(x), _on_bits(lambda builder, word: builder.lshr(word, _WORDS(52)))
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    rows = context.make_array(signature.args[0])(context, builder, values[0])
+    index = context.cast(builder, values[1], signature.args[1], types.intp)
+    if context.enable_boundscheck:
+        cgutils.do_boundscheck(context, builder, index, builder.extract_value(rows.shape, 0), 0)
+    start = builder.gep(rows.data, [builder.mul(index, index.type(WIDTH))])
+    return builder.bitcast(start, _DOUBLES.as_pointer())
+
+
+def _holds_lanes(rows: Any) -> bool:
+    return rows.ndim == 2 and rows.layout == "C" and rows.dtype == types.float64
+
+
+@intrinsic
+def load(_: Any, rows: Any, index: Any) -> Any:
+    """Row `index` of a `(rows, WIDTH)` array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_row_pointer(context, builder, signature, values), align=8)
+
+    return (_LANES(rows, index), lower) if _holds_lanes(rows) else None
+
+
+@intrinsic
+def store(_: Any, rows: Any, index: Any, x: Any) -> Any:
+    """Set row `index` of a `(rows, WIDTH)` array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector = _broadcast(context, builder, values[2], signature.args[2])
+        builder.store(vector, _row_pointer(context, builder, signature, values), align=8)
+
+    return (types.none(rows, index, x), lower) if _holds_lanes(rows) else None

@@ -1,0 +1,1 @@
+"""Sums of exponentials of Gaussians against levels, by "auto" or by the paper's methods."""

@@ -1,0 +1,68 @@
+"""Importance sampling for sums whose mass lies in several places, or far from the origin.
+
+One direction and a Gaussian around it serve while the terms move together. With very large
+variances, or far out in the tail of weakly correlated terms, single terms take over. The points are
+then drawn from a mixture with a component at each such place.
+"""
+
+import numpy as np
+
+from fastcas.kernels.frame import Frame
+from fastcas.paths import launcher
+from fastcas.sums.problem import ExponentialSums
+
+_VARIABLES, _STARTS, _LEVELS, _COMPONENTS = 64, 48, 8, 64
+_APART = 1.5  # Components closer than this, in standard deviations, are one.
+_OUT_OF_REACH = 3.5  # A nearer mode is found by the widened points around the origin.
+_RELEVANT = 16.0  # A mode whose squared distance exceeds the nearest's by this holds little mass.
+
+
+def _spread(values: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` entries, evenly by rank, with both ends."""
+    return values[np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))]
+
+
+def _modes(forwards: np.ndarray, slopes: np.ndarray, level: float, x: np.ndarray) -> np.ndarray:
+    """The locally nearest points at which the sum meets the level, from each row of `x`.
+
+    It is the Hasofer-Lind iteration, damped, on the log ratio of the sum's two sides.
+    """
+    signs = np.append(np.sign(forwards), -np.sign(level) or -1.0)
+    slopes = np.vstack([slopes, np.zeros(slopes.shape[1])])
+    sizes = np.log(np.maximum(np.abs(np.append(forwards, level)), 1e-300))
+    offsets = sizes - 0.5 * np.square(slopes).sum(axis=1)
+    if len(set(signs)) < 2:
+        return x[:0]
+    for _ in range(30):
+        exponents = offsets + np.einsum("sv,tv->st", x, slopes)
+        sides = [np.logaddexp.reduce(exponents[:, signs == sign], axis=1) for sign in (1, -1)]
+        shares = np.exp(exponents - np.where(signs > 0, sides[0][:, None], sides[1][:, None]))
+        gap, gradient = sides[0] - sides[1], np.einsum("st,tv->sv", signs * shares, slopes)
+        reach = ((gradient * x).sum(axis=1) - gap) / (np.square(gradient).sum(axis=1) + 1e-30)
+        step = 0.5 * (reach[:, None] * gradient - x)
+        x = x + step / np.maximum(np.sqrt(np.square(step).sum(axis=1, keepdims=True)) / 3, 1)
+    distances = np.where(np.abs(gap) < 0.2, np.square(x).sum(axis=1), np.inf)
+    return x[distances < min(distances.min() + _RELEVANT, 38.0**2)]
+
+
+def drifts(sums: ExponentialSums, frame: Frame, loadings: np.ndarray) -> np.ndarray:
+    """The mixture's means (components, leading variables) for one problem; the first is zero."""
+    sweep = launcher.increments(frame)
+    leading, forwards = min(sweep.dim, _VARIABLES), sums.market.forwards[0]
+    residuals = sums.loadings(sweep.at(np.eye(leading, sweep.dim)))
+    slopes = np.column_stack([loadings, residuals])[forwards != 0]
+    forwards = forwards[forwards != 0]
+    # Each term's mean comes from around its own slopes: a component there bounds the term.
+    own = _spread(slopes, _STARTS)
+    lengths = np.sqrt(np.square(own).sum(axis=1, keepdims=True)) + 1e-30
+    starts = np.vstack([np.zeros(leading + 1), 6.0 * own / lengths])
+    levels = _spread(np.unique(sums.levels.values[0]), _LEVELS)
+    modes = np.concatenate([_modes(forwards, slopes, level, starts) for level in levels])[:, 1:]
+    if len(levels) > 1:  # The modes of the levels in between lie on the way to these.
+        modes = np.concatenate([share * modes for share in (1.0, 0.8, 0.6, 0.4)])
+    places = np.concatenate([own[:, 1:], modes[np.square(modes).sum(axis=1) > _OUT_OF_REACH**2]])
+    chosen, gaps = [np.zeros(leading)], np.square(places).sum(axis=1)
+    while gaps.max() > _APART**2 and len(chosen) < _COMPONENTS:
+        chosen.append(places[gaps.argmax()])
+        gaps = np.minimum(gaps, np.square(places - chosen[-1]).sum(axis=1))
+    return np.array(chosen)

@@ -1,0 +1,219 @@
+"""A sum of exponentials of Gaussians against levels: the problem, and its sweeps."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from fastcas.estimation import quadrature
+from fastcas.kernels import design
+from fastcas.kernels.conditional import (
+    DIGITAL,
+    FACTOR_GROUPS,
+    FIRST_GROUP,
+    VANILLA,
+    Levels,
+    Sensitivities,
+)
+from fastcas.kernels.frame import Frame
+from fastcas.kernels.gaussian import (
+    BELLS,
+    LINEAR,
+    PRODUCTS,
+    Conditioning,
+    GaussianPayoffs,
+    GaussianSensitivities,
+    Market,
+)
+from fastcas.paths import layouts, linear
+from fastcas.paths.launcher import Grain, Sweep
+from fastcas.rotation.constraints import Signs
+from fastcas.rotation.subspace import Rotation, check_dense, from_moments, sweep_moments
+
+# Past this standard deviation of an exponent, terms leave the range of a double.
+MAX_DEVIATION = 15.0
+
+
+def one_sided(forwards: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Mask (problems, levels): where every term and the level pull the same way."""
+    mask = np.empty(levels.shape, bool)
+    design.mark_one_sided(forwards, levels, mask)
+    return mask
+
+
+def payoff_sizes(forwards: np.ndarray, levels: Levels) -> np.ndarray:
+    """About the most that each problem pays on one path."""
+    if levels.payout == DIGITAL:
+        return levels.scales
+    size = np.abs(forwards).sum(axis=1) + 1e-300
+    return np.asarray(levels.scales * (size if levels.payout == VANILLA else 1 / size))
+
+
+def crosses_once(forwards: np.ndarray, loadings: np.ndarray, levels: np.ndarray) -> bool:
+    """Whether, at every level, one side's loadings all lie above the other's."""
+    slack = 1e-9 * np.abs(loadings).max()
+    for sign in set(np.sign(levels).flat):
+        signs, values = np.append(np.sign(forwards), -sign), np.append(loadings, 0.0)
+        up, down = values[signs > 0], values[signs < 0]
+        if len(up) and len(down) and min(down.max() - up.min(), up.max() - down.min()) > slack:
+            return False
+    return True
+
+
+@dataclasses.dataclass
+class ExponentialSums:
+    """A batch of problems of one shape. With `wanted`, each level has several outputs.
+
+    `thorough` asks for every mode of the tails to be looked for, however mild they seem.
+    """
+
+    market: Market
+    levels: Levels
+    wanted: Sensitivities | None = None
+    thorough: bool = False
+
+    def __post_init__(self) -> None:
+        self.problems, self.terms = self.market.forwards.shape
+        self.increments = self.market.scales.shape[1] * self.market.factors.shape[3]
+        self.per_level = self.wanted.outputs if self.wanted else 1
+        self.outputs = self.levels.values.shape[1] * self.per_level
+
+    @classmethod
+    def stack(cls, batches: "list[ExponentialSums]") -> "ExponentialSums":
+        """Join batches of one shape."""
+        first = batches[0]
+        market = map(np.concatenate, zip(*(batch.market for batch in batches), strict=True))
+        values, below, scales = map(
+            np.concatenate, zip(*(batch.levels[:3] for batch in batches), strict=True)
+        )
+        wanted = first.wanted and first.wanted._replace(
+            today=np.concatenate([batch.wanted.today for batch in batches if batch.wanted]),
+            weights=np.concatenate([batch.wanted.weights for batch in batches if batch.wanted]),
+        )
+        return cls(Market(*market), Levels(values, below, scales, *first.levels[3:]), wanted)
+
+    def take(self, rows: np.ndarray) -> "ExponentialSums":
+        """The batch of some of the problems."""
+        levels, wanted = self.levels, self.wanted
+        return ExponentialSums(
+            Market(*(array[rows] for array in self.market)),
+            Levels(levels.values[rows], levels.below[rows], levels.scales[rows], *levels[3:]),
+            wanted and wanted._replace(today=wanted.today[rows], weights=wanted.weights[rows]),
+        )
+
+    def sweep(self, frame: Frame, conditioning: Conditioning, smooth: bool = True) -> Sweep:
+        """The sweep whose columns are the outputs, then any controls in `conditioning`."""
+        levels = self.levels if smooth else self.levels._replace(smooth=False)
+        columns = self.outputs + (LINEAR + PRODUCTS if conditioning.tilts.shape[1] else 0)
+        columns += BELLS if conditioning.bells.shape[1] else 0
+        count = levels.values.shape[1]
+        cost = self.terms * (60 + self.market.factors.shape[3]) + 600 * count
+        least = Grain(self.sizes(), self.per_level)
+        if self.wanted is None:
+            model = GaussianPayoffs(self.market, conditioning, levels)
+            return Sweep(frame, model, columns, cost, self.terms, grain=least)
+        cost += count * (120 * self.terms + 4 * len(self.wanted.entries))
+        table = FIRST_GROUP + FACTOR_GROUPS * (self.terms + self.market.factors.shape[2])
+        greeks = GaussianSensitivities(self.market, conditioning, levels, self.wanted)
+        return Sweep(frame, greeks, columns, cost, self.terms, table, least)
+
+    def sizes(self) -> np.ndarray:
+        """About the most that each problem pays on one path."""
+        return payoff_sizes(self.market.forwards, self.levels)
+
+    def factor(self) -> np.ndarray:
+        """The matrices (problems, terms, increments) that take increments to exponents."""
+        scaled = self.market.scales[..., None, None] * self.market.factors
+        by_step = np.einsum("psaf,ts->patfs", scaled, np.tri(scaled.shape[1]))
+        return by_step.reshape(self.problems, self.terms, self.increments)
+
+    def certain(self) -> np.ndarray:
+        """Mask (problems, outputs): where it is known which side of the level the sum ends on."""
+        market = self.market
+        mask = one_sided(market.forwards, self.levels.values)
+        if any(np.count_nonzero(noise) < noise.size for noise in (market.scales, market.factors)):
+            mask[~(market.scales.any(axis=1) & market.factors.any(axis=(1, 2, 3)))] = True
+        return mask.repeat(self.per_level, axis=1) if self.wanted else mask
+
+    def at_forwards(self) -> np.ndarray:
+        """The outputs with every term at its mean, which is exact where `certain`."""
+        zeros, frame = np.zeros(self.market.forwards.shape), layouts.dense(self.increments)
+        frame = frame._replace(head=np.empty((self.problems, 0, 0)))
+        frame = frame._replace(turns=np.empty((self.problems, 0, 2)))
+        sweep = self.sweep(frame, _without_controls(zeros, zeros), smooth=False)
+        return quadrature.point_value(sweep, self.outputs) + 0.0
+
+    # What follows is for a batch of one problem.
+
+    def loadings(self, directions: np.ndarray) -> np.ndarray:
+        """The exponents (terms, ...) at increments `directions` (increments, ...)."""
+        scales, factors = self.market.scales[0], self.market.factors[0]
+        by_step = directions.reshape(factors.shape[2], len(scales), -1)
+        scaled = scales[:, None, None] * factors
+        exponents = np.einsum("saf,fsk->ask", scaled, by_step).cumsum(axis=1)
+        return exponents.reshape(self.terms, *directions.shape[1:])
+
+    def variances(self) -> np.ndarray:
+        """The variance of each exponent."""
+        rates = np.square(self.market.factors[0]).sum(axis=2)
+        return (np.square(self.market.scales[0])[:, None] * rates).cumsum(axis=0).T.ravel()
+
+    def rotated(self, matrix: np.ndarray | None, smooth: bool) -> Sweep:
+        """The sweep under a dense rotation, or none; if `smooth`, less its first column."""
+        loadings = np.zeros(self.terms)
+        if smooth:
+            loadings = self.loadings(first_column(matrix, self.increments))
+        convexity = 0.5 * (self.variances() - loadings**2)
+        frame = layouts.dense(self.increments, matrix, int(smooth))
+        return self.sweep(frame, _without_controls(loadings[None], convexity[None]), smooth)
+
+    def principal_components(self) -> np.ndarray:
+        """The paper's PCA construction: of each factor's path or, with one step, of the terms."""
+        check_dense(self.increments)
+        scales, factors = self.market.scales[0], self.market.factors[0]
+        if len(scales) == 1:
+            return layouts.principal_axes(factors[0])
+        clock = scales * np.sqrt(np.square(factors).sum(axis=(1, 2)))
+        return np.kron(np.eye(factors.shape[2]), layouts.brownian_axes(clock))
+
+    def sign_constraint(self) -> Signs:
+        """The paper's constraint: each loading has its term's sign."""
+        check_dense(self.increments)
+        return Signs(self.factor()[0], np.sign(self.market.forwards[0]))
+
+    def fit(self, levels: Levels, constrained: bool, samples: int, seed: int) -> Rotation:
+        """The paper's rotation, from the gradients of the unsmoothed payoffs at `levels`."""
+        plain = ExponentialSums(self.market, levels)
+        moments = sweep_moments(plain.rotated(None, False), slice(plain.outputs), samples, seed)
+        if not moments.any():
+            # No pilot path was exercised. The sum's own gradient stands in for the payoff's.
+            pull = linear.multiply(self.sign_constraint().factor.T, self.market.forwards[0])
+            moments = 1e-300 * np.outer(pull, pull) / (np.square(pull).sum() or 1.0)
+        return from_moments(moments, self.sign_constraint() if constrained else None)
+
+    def check_direction(self, rotation: Rotation) -> None:
+        """Refuse a rotation whose first column breaks the sign constraint.
+
+        One that was fitted under these signs is let through even if the market has since moved a
+        loading past zero. The kernel finds every crossing, so the result is still right.
+        """
+        forwards, fitted = self.market.forwards[0], rotation.constraint
+        if isinstance(fitted, Signs) and np.array_equal(fitted.signs, np.sign(forwards)):
+            return
+        loadings = self.loadings(rotation.direction)
+        if not crosses_once(forwards, loadings, self.levels.values):
+            raise ValueError(
+                "rotation breaks the sign constraint: along its direction the sum is not monotone, "
+                f"with loadings from {loadings.min():.3g} to {loadings.max():.3g}"
+            )
+
+
+def first_column(matrix: Any, size: int) -> np.ndarray:
+    """The first column of a rotation matrix, or of the identity."""
+    return np.eye(1, size)[0] if matrix is None else np.array(matrix[:, 0])
+
+
+def _without_controls(loadings: np.ndarray, convexity: np.ndarray) -> Conditioning:
+    problems, terms = loadings.shape
+    nothing = np.empty((problems, 0))
+    return Conditioning(loadings, convexity, np.empty((problems, 0, terms)), nothing, nothing)
