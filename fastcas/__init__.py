@@ -13,7 +13,10 @@ from fastcas.inputs.stored import _restore  # noqa: F401  (Pickles name it here.
 from fastcas.integrals.api import integrate
 from fastcas.lognormal import LognormalSum
 from fastcas.models.black_scholes import BlackScholes
-from fastcas.models.stochastic import GarchDiffusion, Heston, HullWhite, SteinStein
+from fastcas.models.garch_diffusion import GarchDiffusion
+from fastcas.models.heston import Heston
+from fastcas.models.hull_white import HullWhite
+from fastcas.models.stein_stein import SteinStein
 from fastcas.pricing.api import fit_rotation, greeks, price
 from fastcas.reactions.network import ReactionNetwork
 from fastcas.rotation.constraints import Fixed, Signs, Support

@@ -4,29 +4,43 @@ import difflib
 import importlib
 import math
 import numbers
+import os
 import reprlib
+import secrets
+import sys
+import types
+import warnings
 from collections.abc import Collection
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
 _SINGLE = (float, int, str, bytes, dict, set)
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_MAX_GRID = 10_000
 
 
-def refuse(name: str, rule: str, value: Any) -> ValueError:
+def refuse(name: str, rule: str, value: object) -> ValueError:
     """Return the error for an argument that breaks `rule`."""
     shown = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     return ValueError(f"{name} must {rule}, got {reprlib.repr(shown)}")
 
 
-def _range_rule(low: float, high: float) -> str:
-    if low == -math.inf:
-        return f"be at most {high:g}"
-    return f"be at least {low:g}" if high == math.inf else f"be between {low:g} and {high:g}"
+def out_of_range(name: str, value: float, low: float, high: float, positive: bool) -> ValueError:
+    """Return the error for a number that is not finite, or not in its range."""
+    if not math.isfinite(value):
+        return refuse(name, "be finite", value)
+    if positive and value <= 0:
+        return refuse(name, "be positive", value)
+    if low == -math.inf or high == math.inf:
+        return refuse(
+            name, f"be at most {high:g}" if value > high else f"be at least {low:g}", value
+        )
+    return refuse(name, f"be between {low:g} and {high:g}", value)
 
 
 def number(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, positive: bool = False
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, positive: bool = False
 ) -> float:
     """Return `value` as a finite float in [low, high]."""
     if type(value) is int and abs(value) < 1e300:
@@ -35,19 +49,15 @@ def number(
         if isinstance(value, str | bytes | bool | np.bool_ | complex) or np.ndim(value):
             raise refuse(name, "be a number", value)
         try:
-            value = float(value)
+            value = float(value)  # type: ignore[arg-type]  # It may fail, and is then refused.
         except (TypeError, ValueError, OverflowError):
             raise refuse(name, "be a number", value) from None
     if low <= value <= high and -math.inf < value < math.inf and (value > 0 or not positive):
         return value
-    if not math.isfinite(value):
-        raise refuse(name, "be finite", value)
-    if positive and value <= 0:
-        raise refuse(name, "be positive", value)
-    raise refuse(name, _range_rule(low, high), value)
+    raise out_of_range(name, value, low, high, positive)
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> TypeGuard[Collection[object]]:
     """Whether `value` holds several values, as a list, an array or a pandas column does."""
     if type(value) is tuple or isinstance(value, _SINGLE):
         return type(value) is tuple
@@ -56,7 +66,7 @@ def is_sequence(value: Any) -> bool:
 
 def vector(
     name: str,
-    values: Any,
+    values: object,
     most: int,
     low: float = -math.inf,
     high: float = math.inf,
@@ -70,7 +80,7 @@ def vector(
     return tuple([number(name, value, low, high, positive) for value in values])
 
 
-def array(name: str, values: Any, ndim: Collection[int]) -> np.ndarray:
+def array(name: str, values: object, ndim: Collection[int]) -> np.ndarray:
     """Return a fresh, finite, C-ordered float array with one of the given numbers of axes."""
     try:
         given = np.asarray(values)
@@ -87,22 +97,7 @@ def array(name: str, values: Any, ndim: Collection[int]) -> np.ndarray:
     return result
 
 
-def symmetric(name: str, values: Any, size: int) -> np.ndarray:
-    """Return a (size, size) matrix that was symmetric up to rounding, made exactly so."""
-    matrix = array(name, values, [2])
-    if matrix.shape != (size, size):
-        raise ValueError(f"{name} must have shape {(size, size)}, got {matrix.shape}")
-    gaps = np.abs(matrix - matrix.T)
-    if gaps.max() > 1e-10 * np.abs(matrix).max():
-        i, j = divmod(int(gaps.argmax()), size)
-        raise ValueError(
-            f"{name} must be symmetric, got {matrix[i, j]:g} at [{i}, {j}] "
-            f"and {matrix[j, i]:g} at [{j}, {i}]"
-        )
-    return 0.5 * (matrix + matrix.T)
-
-
-def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+def integer(name: str, value: object, low: int, high: float = math.inf) -> int:
     """Return `value` as an int in [low, high]."""
     if type(value) is not int and (
         isinstance(value, bool) or not isinstance(value, numbers.Integral)
@@ -116,7 +111,12 @@ def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     return value
 
 
-def power_of_two(name: str, value: Any, high: int) -> int:
+def seed(value: object) -> int:
+    """Return a seed. None draws one."""
+    return secrets.randbits(63) if value is None else integer("seed", value, 0)
+
+
+def power_of_two(name: str, value: object, high: int) -> int:
     """Return `value` as a power of two that is at most `high`."""
     value = integer(name, value, 1, high)
     if value & (value - 1):
@@ -125,7 +125,7 @@ def power_of_two(name: str, value: Any, high: int) -> int:
     return int(value)
 
 
-def choice(name: str, value: Any, valid: Collection[str]) -> str:
+def choice(name: str, value: object, valid: Collection[str]) -> str:
     """Return `value` if it is one of the `valid` names."""
     if not isinstance(value, str) or value not in valid:
         error = refuse(name, f"be one of {', '.join(map(repr, valid))}", value)
@@ -134,13 +134,13 @@ def choice(name: str, value: Any, valid: Collection[str]) -> str:
     return value
 
 
-def instance(name: str, value: Any, kind: Any, description: str) -> None:
+def instance(name: str, value: object, kind: type | types.UnionType, description: str) -> None:
     """Check that `value` is of the class `kind`."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {description}, got {reprlib.repr(value)}")
 
 
-def optional(module: str, extra: str, purpose: str) -> Any:
+def optional(module: str, extra: str, purpose: str) -> types.ModuleType:
     """Import a module that an extra provides, or say how to install it."""
     try:
         return importlib.import_module(module)
@@ -151,9 +151,24 @@ def optional(module: str, extra: str, purpose: str) -> Any:
         ) from error
 
 
-def assign(frozen: Any, **fields: Any) -> None:
+def assign(frozen: object, **fields: object) -> None:
     """Store checked values on a frozen dataclass, with any array made read-only."""
     for value in fields.values():
         if isinstance(value, np.ndarray):
             value.setflags(write=False)
     frozen.__dict__.update(fields)
+
+
+def grid(name: str, values: object) -> tuple[np.ndarray, np.ndarray]:
+    """Return a number or an array as a flat array, and the outputs that restore its shape."""
+    checked = array(name, values, range(4))
+    integer(f"the number of values of {name}", checked.size, 1, _MAX_GRID)
+    return checked.ravel(), np.arange(checked.size).reshape(checked.shape)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -7,8 +7,10 @@ import numpy as np
 from fastcas.contracts.option import Option
 from fastcas.integrals.api import integrate
 from fastcas.lognormal import LognormalSum
-from fastcas.models import stochastic
+from fastcas.models.base import MODELS
 from fastcas.models.black_scholes import BlackScholes
+from fastcas.models.heston import Heston
+from fastcas.models.stochastic import StochasticVolatility, compiled, schemes_of
 from fastcas.pricing.api import greeks, price
 from fastcas.reactions.network import ReactionNetwork
 
@@ -16,19 +18,15 @@ from fastcas.reactions.network import ReactionNetwork
 def _cases() -> dict[str, Callable[[], object]]:
     asian, model = Option(100, 1, fixings=8), BlackScholes(100, 0.2)
     network = ReactionNetwork({"X ->": 0.1}, {"X": 1000})
+    stepped = [kind for kind in MODELS.values() if issubclass(kind, StochasticVolatility)]
     return {
         "Black-Scholes prices": lambda: [
             price(asian, model, method=m) for m in ("auto", "preint-cas")
         ],
         "Greeks": lambda: greeks(asian, model),
         "stochastic volatility": lambda: [
-            price(asian, stochastic.Heston(100, 0.04, 1, 0.04, 0.3, -0.5)),
-            *(
-                kind._compiled(scheme)
-                for kind in stochastic.MODELS.values()
-                for scheme in stochastic.SCHEMES
-                if scheme == "auto" or hasattr(kind, "_euler")
-            ),
+            price(asian, Heston(100, 0.04, 1, 0.04, 0.3, -0.5)),
+            *(compiled(kind, scheme) for kind in stepped for scheme in schemes_of(kind)),
         ],
         "lognormal sums": lambda: LognormalSum(0, np.eye(6)).sf(1000),
         "reaction networks": lambda: network.mean("X", time=1),

@@ -17,11 +17,11 @@ from fastcas.book import executors
 from fastcas.book.chunks import Job
 from fastcas.book.files import reading, terminal, writing
 from fastcas.book.journal import Journal
-from fastcas.book.planning import Conventions
 from fastcas.book.run import Run
 from fastcas.book.trades.columns import Naming
+from fastcas.book.trades.parsing import Conventions
 from fastcas.estimation.settings import METHODS, NAMES, read
-from fastcas.pricing.api import check_greeks
+from fastcas.pricing.request import check_greeks
 
 _EXAMPLE = """example:
   fastcas example > book.csv
@@ -106,13 +106,13 @@ def _advance(run: Run, journal: Journal | None, scheduler: str | None) -> None:
         if sys.stderr.isatty():
             from tqdm import tqdm
 
-            sizes = {"total": len(run.table.lines), "initial": len(run.results)}
+            sizes = {"total": len(run.table.lines), "initial": int(run.results.done.sum())}
             bar = stack.enter_context(tqdm(unit="row", leave=False, **sizes))
-        for rows in stack.enter_context(contextlib.closing(run.advance(client))):
+        for finished in stack.enter_context(contextlib.closing(run.advance(client))):
             if journal:
-                journal.append(rows)
+                journal.append(run.results.entries(finished))
             if bar is not None:
-                bar.update(len(rows))
+                bar.update(finished.count)
 
 
 def _price(flags: argparse.Namespace) -> int:
@@ -132,7 +132,9 @@ def _price(flags: argparse.Namespace) -> int:
     run = Run(table, job, conventions, naming)
     journal = Journal(output, data, given, flags.resume) if output and resumable else None
     try:
-        run.results.update(journal.done if journal else {})
+        if journal:
+            run.results.restore(journal.done.items())
+            journal.done.clear()
         _advance(run, journal, flags.scheduler)
         priced = (table, run.layout.kept, run.added_columns())
         if output:
@@ -147,9 +149,9 @@ def _price(flags: argparse.Namespace) -> int:
         raise
     if journal:
         journal.remove()
-    failed, missed = run.counts()
+    failed, missed = len(run.results.errors), run.results.missed()
     if failed:
-        first = next(result for _, result in sorted(run.results.items()) if isinstance(result, str))
+        first = run.results.errors[min(run.results.errors)]
         _say(f"{failed} of {len(table.lines)} rows failed (see the error column), first {first}")
     if missed:
         _say(f"{missed} of {len(table.lines)} rows missed the tolerance (see the converged column)")

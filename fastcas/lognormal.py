@@ -2,35 +2,27 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
+import numpy.typing as npt
 import scipy.special
 
 from fastcas import _checks
-from fastcas.estimation.loop import Outcome, check_grid
+from fastcas.estimation.outcome import Outcome
 from fastcas.estimation.result import Estimate
-from fastcas.estimation.settings import Settings, read
+from fastcas.estimation.settings import Goal, Keywords, Settings, read
+from fastcas.inputs.batch import symmetric
 from fastcas.inputs.stored import StoredArrays
 from fastcas.kernels.conditional import DENSITY, DIGITAL, VANILLA, Levels
 from fastcas.kernels.gaussian import Market
 from fastcas.paths import linear
-from fastcas.rotation.subspace import PILOT
+from fastcas.rotation.moments import PILOT
 from fastcas.sums import methods
 from fastcas.sums.problem import MAX_DEVIATION, ExponentialSums
 
 _MAX_TERMS, _MAX_MEAN = 1000, 100.0
 _TAIL = 1e-2  # A level with less than this chance beyond it is in a tail.
-
-
-@dataclasses.dataclass(frozen=True)
-class _AllowedErrors(Settings):
-    """Settings whose tolerance is given for each output."""
-
-    allowed: Any = None
-
-    def tolerance(self, values: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(self.allowed, values.shape)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +57,7 @@ class LognormalSum(StoredArrays):
     def __post_init__(self) -> None:
         given = self.cov if _checks.is_sequence(self.cov) else [[self.cov]]
         size = _checks.integer("the number of rows of cov", len(given), 1, _MAX_TERMS)
-        cov = _checks.symmetric("cov", given, size)
+        cov = symmetric("cov", _checks.array("cov", given, [2])[None], size)[0]
         mean = self._per_term("mean", self.mean, size, _MAX_MEAN)
         weights = self._per_term(
             "weights", 1.0 if self.weights is None else self.weights, size, 1e30
@@ -77,7 +69,7 @@ class LognormalSum(StoredArrays):
             raise _checks.refuse("cov", "give some weighted term a variance", cov.diagonal())
 
     @staticmethod
-    def _per_term(name: str, values: Any, size: int, largest: float) -> np.ndarray:
+    def _per_term(name: str, values: object, size: int, largest: float) -> np.ndarray:
         checked = _checks.vector(name, values, _MAX_TERMS, low=-largest, high=largest)
         if _checks.is_sequence(values) and len(checked) != size:
             raise ValueError(f"{name} has {len(checked)} values, and cov has {size} rows")
@@ -85,10 +77,17 @@ class LognormalSum(StoredArrays):
 
     @functools.cached_property
     def _principal(self) -> np.ndarray:
-        return linear.principal_factor("cov", self.cov)
+        (factor,), (rank,) = linear.principal_factors("cov", self.cov[None])
+        return np.ascontiguousarray(factor[:, :rank])
 
     def _solve_together(
-        self, x: np.ndarray, below: Any, payout: int, settings: Settings, tail: bool = False
+        self,
+        x: np.ndarray,
+        below: npt.ArrayLike,
+        payout: int,
+        settings: Settings,
+        goal: Goal | None = None,
+        tail: bool = False,
     ) -> Outcome:
         factor = (
             self._principal if settings.method == "auto" else linear.triangular_factor(self.cov)
@@ -103,31 +102,42 @@ class LognormalSum(StoredArrays):
             raise ValueError("method='preint-std' needs a first term with a variance of its own")
         # The paper fits on the sum itself, whose gradient is that of a call plus a put at zero.
         itself = Levels(np.zeros((1, 2)), np.array([[0.0, 1.0]]), np.ones(1), VANILLA, True)
-        return methods.solve(
-            sums, settings, None, lambda cas: sums.fit(itself, cas, PILOT, settings.seed)
+        goal = goal or Goal.of(settings, 1, x.size)
+        return methods.estimate_sums(
+            sums, settings, goal, None, lambda cas: sums.fit(itself, cas, PILOT, settings.seed)
         )
 
-    def _solve(self, x: np.ndarray, below: Any, payout: int, settings: Settings) -> Outcome:
+    def _solve(
+        self,
+        x: np.ndarray,
+        below: npt.ArrayLike,
+        payout: int,
+        settings: Settings,
+        goal: Goal | None = None,
+    ) -> Outcome:
         """Under "auto", levels far out in either tail get paths that are aimed at them."""
         if settings.method != "auto":
-            return self._solve_together(x, below, payout, settings)
+            return self._solve_together(x, below, payout, settings, goal)
         chance = self._solve_together(x, 1.0, DIGITAL, Settings(n=32, replicates=2)).value[0]
         region = (chance >= _TAIL).astype(int) + (chance > 1 - _TAIL)
         parts, below = [], np.broadcast_to(below, x.shape)
         for which in np.unique(region):
-            mine, own = region == which, settings
-            if isinstance(settings, _AllowedErrors):
-                own = dataclasses.replace(settings, allowed=settings.allowed[..., mine])
-            parts.append(self._solve_together(x[mine], below[mine], payout, own, which != 1))
+            mine = region == which
+            own = goal and dataclasses.replace(goal, absolute=goal.absolute[:, mine])
+            parts.append(
+                self._solve_together(x[mine], below[mine], payout, settings, own, which != 1)
+            )
         return Outcome.join(parts, np.argsort(np.argsort(region, kind="stable")))
 
-    def _estimate(self, x: Any, below: float, payout: int, settings: Settings) -> Estimate:
-        grid, outputs = check_grid("x", x)
+    def _estimate(
+        self, x: npt.ArrayLike, below: float, payout: int, settings: Settings
+    ) -> Estimate:
+        grid, outputs = _checks.grid("x", x)
         outcome = self._solve(grid, below, payout, settings)
         outcome.clip(np.inf if payout == DENSITY else 1.0)
         return outcome.estimate(settings, outputs)
 
-    def pdf(self, x: Any, **settings: Any) -> Estimate:
+    def pdf(self, x: npt.ArrayLike, **settings: Unpack[Keywords]) -> Estimate:
         """Estimate the density.
 
         Parameters
@@ -143,7 +153,7 @@ class LognormalSum(StoredArrays):
         """
         return self._estimate(x, 0.0, DENSITY, read(settings).for_density())
 
-    def cdf(self, x: Any, **settings: Any) -> Estimate:
+    def cdf(self, x: npt.ArrayLike, **settings: Unpack[Keywords]) -> Estimate:
         """Estimate the probability of at most `x`.
 
         Parameters
@@ -158,7 +168,7 @@ class LognormalSum(StoredArrays):
         """
         return self._estimate(x, 1.0, DIGITAL, read(settings))
 
-    def sf(self, x: Any, **settings: Any) -> Estimate:
+    def sf(self, x: npt.ArrayLike, **settings: Unpack[Keywords]) -> Estimate:
         """Estimate the probability of more than `x`, directly and not as ``1 - cdf``.
 
         Parameters
@@ -203,7 +213,7 @@ class LognormalSum(StoredArrays):
             place = np.where(settled, place, step)
         return np.asarray(x)
 
-    def ppf(self, q: Any, **settings: Any) -> Estimate:
+    def ppf(self, q: npt.ArrayLike, **settings: Unpack[Keywords]) -> Estimate:
         """Estimate quantiles.
 
         Parameters
@@ -219,7 +229,7 @@ class LognormalSum(StoredArrays):
             The error is that of the tail probability, divided by the density.
         """
         chosen = read(settings)
-        q, outputs = check_grid("q", q)
+        q, outputs = _checks.grid("q", q)
         if q.min() < 1e-290 or q.max() >= 1:
             raise _checks.refuse(
                 "q", "be at least 1e-290 and below 1", q[(q < 1e-290) | (q >= 1)][0]
@@ -228,8 +238,9 @@ class LognormalSum(StoredArrays):
         lower, tail = q <= 0.5, np.minimum(q, 1 - q)
         for _ in range(6):
             density = self._solve(x, 0.0, DENSITY, Settings(seed=chosen.seed)).value
-            inner = _AllowedErrors(**vars(chosen), allowed=density * chosen.tolerance(x))
-            outcome = self._solve(x, lower, DIGITAL, inner)
+            allowed = density * np.maximum(chosen.rel_tol * np.abs(x), chosen.abs_tol)
+            goal = Goal(allowed, np.zeros((1, 1)), chosen.adaptive)
+            outcome = self._solve(x, lower, DIGITAL, chosen, goal)
             # The last Newton step is taken replicate by replicate, and must be within the noise.
             close = (np.abs(outcome.value - tail) <= 10 * outcome.stderr + 1e-13 * tail).all()
             with np.errstate(divide="ignore", invalid="ignore"):

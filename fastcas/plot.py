@@ -1,26 +1,32 @@
 """Figures, with matplotlib. Each draws on the axes given, or on new ones, and returns them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
+import numpy.typing as npt
 
 from fastcas import _checks
 from fastcas.contracts.option import Option
+from fastcas.estimation.settings import Keywords
 from fastcas.lognormal import LognormalSum
-from fastcas.pricing.api import Model, payoff_function, price
+from fastcas.models.base import Assets, Model
+from fastcas.pricing.api import payoff_function, price
 from fastcas.rotation.subspace import Rotation, check_rotation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["contours", "convergence", "density", "directions", "spectrum"]
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     return (
         ax or _checks.optional("matplotlib.pyplot", "plot", "Plotting").subplots(layout="tight")[1]
     )
 
 
-def spectrum(rotation: Rotation, *, ax: Any = None) -> Any:
+def spectrum(rotation: Rotation, *, ax: "Axes | None" = None) -> "Axes":
     """Plot each column's share of the mean squared gradient.
 
     Parameters
@@ -41,7 +47,7 @@ def spectrum(rotation: Rotation, *, ax: Any = None) -> Any:
     return ax
 
 
-def directions(rotation: Rotation, *, count: int = 3, ax: Any = None) -> Any:
+def directions(rotation: Rotation, *, count: int = 3, ax: "Axes | None" = None) -> "Axes":
     """Plot the leading columns against the original variables.
 
     Parameters
@@ -66,13 +72,13 @@ def directions(rotation: Rotation, *, count: int = 3, ax: Any = None) -> Any:
 
 def convergence(
     option: Option,
-    model: Model,
+    model: Model[Assets],
     *,
     methods: Sequence[str] = ("mc", "rqmc-pca", "preint-cas", "auto"),
     sizes: Sequence[int] = (64, 256, 1024, 4096, 16384),
-    ax: Any = None,
-    **settings: Any,
-) -> Any:
+    ax: "Axes | None" = None,
+    **settings: Unpack[Keywords],
+) -> "Axes":
     """Plot the standard error of a price against n, by method; of a ladder, the largest.
 
     Parameters
@@ -92,9 +98,8 @@ def convergence(
     """
     ax = _axes(ax)
     for method in methods:
-        errors = [
-            np.max(price(option, model, method=method, n=n, **settings).stderr) for n in sizes
-        ]
+        runs: list[Keywords] = [{**settings, "method": method, "n": n} for n in sizes]
+        errors = [np.max(price(option, model, **run).stderr) for run in runs]
         ax.loglog(sizes, np.maximum(errors, 1e-17), "o-", label=method)
     ax.set(xlabel="points in each replicate", ylabel="standard error")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
@@ -103,14 +108,14 @@ def convergence(
 
 def contours(
     option: Option,
-    model: Model,
+    model: Model[Assets],
     *,
     rotation: Rotation | None = None,
     steps: int | None = None,
     scheme: str | None = None,
     seed: int = 0,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Plot the discounted payoff over the first two rotated variables, the others drawn once.
 
     Parameters
@@ -146,8 +151,13 @@ def contours(
 
 
 def density(
-    total: LognormalSum, x: Any, *, level: float = 0.95, ax: Any = None, **settings: Any
-) -> Any:
+    total: LognormalSum,
+    x: npt.ArrayLike,
+    *,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+    **settings: Unpack[Keywords],
+) -> "Axes":
     """Plot the density of a lognormal sum, with a pointwise confidence band.
 
     Parameters

@@ -88,7 +88,7 @@ import sys, numpy as np
 from fastcas.kernels.algebra import decompose
 from fastcas.paths import scramblings
 values = np.empty(3)
-decompose(np.ones((3, 3)), values, np.empty((3, 3)))
+decompose(np.ones((1, 3, 3)), values[None], np.empty((1, 3, 3)))
 scramblings.matrices(1)
 print(sum(decompose.stats.cache_hits.values()), round(values[0], 6), "qmcpy" in sys.modules)
 """

@@ -15,7 +15,9 @@ from fastcas.kernels.statistics import regress
 from fastcas.paths import launcher, layouts, linear, point_sets, scramblings
 from fastcas.pricing.api import payoff_function
 from fastcas.reactions import simulation
-from fastcas.rotation import subspace
+from fastcas.rotation.moments import (
+    pilot_points,
+)
 from fastcas.simd import store
 from fastcas.sums.problem import ExponentialSums
 
@@ -80,7 +82,7 @@ def test_gradients_of_the_payoff_accumulate_into_c():
     fitted = fc.fit_rotation(option, model, steps=6, scheme="euler", constrained=False, seed=3)
     moments = naive.gradient_moments(
         lambda x: np.exp(-0.05) * (naive.euler_spots(model, 1, x).mean(axis=1) - 100).clip(0),
-        subspace.pilot_points(12, 256, 3),
+        pilot_points(12, 256, 3),
     )
     rebuilt = fitted.matrix * fitted.eigenvalues @ fitted.matrix.T
     np.testing.assert_allclose(rebuilt, moments, atol=1e-6 * moments.max())

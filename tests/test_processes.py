@@ -121,7 +121,7 @@ import numpy as np
 from fastcas.kernels import gradients
 from fastcas.kernels import statistics
 summary, moments = np.empty((2, 1, 1)), np.zeros((1, 1))
-statistics.summarise(np.array([[[1.0], [3.0]]]), summary)
+statistics.summarise(np.array([[[1.0], [3.0]]]), *summary)
 print(*summary.ravel().round(9), flush=True)
 """
 DRIVER = "gradients.accumulate(1, np.ones((1, 2)), np.ones(1), moments)"

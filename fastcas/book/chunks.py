@@ -1,25 +1,29 @@
 """Price one chunk of a book. This is what runs on a worker."""
 
 import dataclasses
-import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from fastcas import _checks, _version
-from fastcas.book.planning import Group
+from fastcas.book.results import Finished, Priced
 from fastcas.book.trades import columns
-from fastcas.book.trades.cells import Dated, within
 from fastcas.contracts.option import Option
-from fastcas.contracts.schedule import Ladder
-from fastcas.estimation.loop import NOT_FINITE
+from fastcas.estimation.outcome import NOT_FINITE, Outcome
 from fastcas.estimation.settings import Settings
-from fastcas.pricing import api, many
+from fastcas.inputs.arguments import (
+    BatchType,
+    Column,
+    Described,
+    batched,
+    defaults_of,
+    forms_of,
+)
+from fastcas.inputs.batch import Refusal, require
+from fastcas.inputs.curve import Curves
+from fastcas.models.base import Assets
+from fastcas.pricing import dispatch
 from fastcas.pricing.request import Request
-
-# A row's result: its error's cause, or [price, stderr, bias, converged] followed by each Greek and
-# its standard error. A Greek of several assets is a list.
-Result = str | list[Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,103 +35,125 @@ class Job:
     version: str = _version.__version__
 
 
-def _future_fixings(fixings: Dated, past: Any) -> tuple[float, ...]:
-    """Drop the dates that `past_fixings` stands for. It may or may not include today's."""
-    known = np.size(past)
-    before, today = sum(t < 0 for t in fixings.times), fixings.times.count(0.0)
-    if before and known not in (before, before + today):
-        raise ValueError(
-            f"past_fixings must have a value for each of the {before} fixing dates before the "
-            f"valuation date, got {known}"
-        )
-    return tuple(t for t in fixings.times if t > 0 or (t == 0 and not 0 < before < known))
+class Piece(NamedTuple):
+    """Ladders of one shape, and the rows of the book that they answer."""
+
+    columns: dict[str, Column]  # those that are not empty, with a row for each ladder
+    ladders: int
+    strikes: int
+    rows: np.ndarray
+    places: np.ndarray  # each row's ladder and strike, as one flat index
 
 
-def _take(arguments: dict[str, Any], kind: Any) -> dict[str, Any]:
-    taken = {}
-    for name, required in columns.parameters(kind).items():
-        if name in arguments:
-            taken[name] = arguments.pop(name)
-        elif required:
+def _some(column: Column, ladders: np.ndarray) -> Column:
+    if isinstance(column, np.ndarray | Curves):
+        return column.take(ladders) if isinstance(column, Curves) else column[ladders]
+    return column
+
+
+def _take(given: dict[str, Column], kind: type[Described[BatchType]], count: int) -> BatchType:
+    """Take a class's arguments out of `given`, and check them."""
+    own, defaults = {}, defaults_of(kind)
+    for name, form in forms_of(kind).items():
+        if name in given:
+            own[name] = given.pop(name)
+        elif defaults.get(name) is not None:
+            own[name] = _some(form.read(name, defaults[name])[1], np.zeros(count, int))
+        elif name in defaults or (name == "strike" and given.get("payoff") == "average_strike"):
+            own[name] = None
+        else:
             raise ValueError(f"{name} is empty, and {kind.__name__} needs it")
-    return taken
+    return batched(kind, own)
 
 
-def _problem(group: Group, job: Job) -> tuple[Request, api.Model]:
-    arguments, (strike, _) = dict(group.arguments), next(iter(group.rows))
-    if strike is not None or arguments.get("payoff") == "average_strike":
-        arguments["strike"] = strike
-    if type(arguments.get("fixings")) is Dated:
-        arguments["fixings"] = _future_fixings(
-            arguments["fixings"], arguments.get("past_fixings", ())
+def _refuse_unused(name: str, column: Column, model: str) -> None:
+    rule = f"be empty for model {model}"
+    if not isinstance(column, np.ndarray):
+        raise _checks.refuse(name, rule, column.shown(0) if isinstance(column, Curves) else column)
+    # Some systems fill unused cells with zeros.
+    require(column == 0, lambda row: _checks.refuse(name, rule, column[row]))
+
+
+def _request(given: dict[str, Column], count: int, job: Job) -> Request[Assets]:
+    """Check some ladders' arguments, as the constructors and `price` would."""
+    model, steps, scheme = (given.pop(name, None) for name in ("model", "steps", "scheme"))
+    contracts, models = _take(given, Option, count), _take(given, columns.model_of(model), count)
+    if isinstance(steps, np.ndarray):
+        raise _checks.refuse("steps", "be an integer", steps[0])
+    assert not isinstance(steps, str | Curves)
+    names = ("price", *job.greeks)
+    request = Request(contracts, models, names, job.settings, None, steps, str(scheme or "auto"))
+    if own := {name: given.pop(name) for name in ("abs_tol", "rel_tol") if name in given}:
+        for name, column in own.items():
+            columns.forms()[name].check(name, column)
+        request.abs_tol, request.rel_tol = (
+            np.asarray(own.get(name, np.zeros(count))) for name in ("abs_tol", "rel_tol")
         )
-    if type(arguments.get("fixings")) is tuple and "maturity" in arguments:
-        arguments["fixings"] = within(arguments["fixings"], arguments["maturity"])
-    if type(correlation := arguments.get("correlation")) is tuple:
-        assets = np.size(arguments.get("spot", ()))
-        if len(correlation) != assets * assets:
-            rule = f"have 1 entry, or {assets * assets} for {assets} assets"
-            raise _checks.refuse("correlation", rule, correlation)
-        arguments["correlation"] = np.reshape(correlation, (assets, assets))
-    name = arguments.pop("model", "black_scholes")
-    kind = columns.models()[name]
-    option, model = Option(**_take(arguments, Option)), kind(**_take(arguments, kind))
-    steps, scheme = arguments.pop("steps", None), arguments.pop("scheme", None)
-    settings = job.settings
-    if own := {tol: arguments.pop(tol) for tol in ("abs_tol", "rel_tol") if tol in arguments}:
-        checked: Any = {
-            tol: _checks.number(tol, value, positive=True) for tol, value in own.items()
-        }
-        settings = dataclasses.replace(settings, **{"abs_tol": 0.0, "rel_tol": 0.0, **checked})
-    for unused, value in arguments.items():
-        if value != 0:  # Some systems fill unused cells with zeros.
-            raise _checks.refuse(unused, f"be empty for model {name}", value)
-    request = api.make_request(option, model, ("price", *job.greeks), settings, None, steps, scheme)
-    strikes, puts = zip(*((strike or 0.0, float(put)) for strike, put in group.rows), strict=True)
-    request.ladder = Ladder(option, strikes, puts)
-    return request, model
+    for name, column in given.items():
+        _refuse_unused(name, column, str(model or columns.DEFAULT_MODEL))
+    return request
 
 
-def _results(answer: many.Answer, assets: int) -> list[Result]:
-    """One result for each strike."""
-    results: list[list[Any]] = [[] for _ in answer[0][0].ladder.strikes]
-    for request, outcome, row in answer:
-        values, errors = outcome.value[row].tolist(), outcome.stderr[row].tolist()
-        if not math.isfinite(sum(values) + sum(errors)):
-            return [NOT_FINITE] * len(results)
-        at = 0
-        for result in results:
-            for name, size in zip(request.names, request.sizes(assets), strict=True):
-                if name == "price":
-                    result += [max(values[at], 0.0), errors[at]]
-                    result += [outcome.bias.item(row, at), outcome.converged.item(row, at)]
-                else:
-                    result += [a[at] if size == 1 else a[at : at + size] for a in (values, errors)]
-                at += size
-    return list(results)
+def _checked(piece: Piece, job: Job) -> tuple[Request[Assets] | None, np.ndarray, dict[int, str]]:
+    """The request of the ladders that pass their checks, their numbers, and the others' causes."""
+    ladders, causes = np.arange(piece.ladders), {}
+    while len(ladders):
+        given = {name: _some(column, ladders) for name, column in piece.columns.items()}
+        try:
+            return _request(given, len(ladders), job), ladders, causes
+        except Refusal as refusal:
+            causes.update({ladders.item(i): cause for i, cause in refusal.causes.items()})
+            ladders = np.delete(ladders, list(refusal.causes))
+        except dispatch.REFUSALS as error:
+            causes.update(dict.fromkeys(ladders.tolist(), str(error)))
+            break
+    return None, ladders, causes
 
 
-def price_chunk(groups: list[Group], job: Job) -> list[tuple[int, Result]]:
-    """Return each row's index with its result."""
+def _by_name(
+    request: Request[Assets], outcome: Outcome, places: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The output's columns, at these flat indices of ladder and strike."""
+
+    def pick(field: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        by_rung = field.reshape(-1, request.per_rung)
+        return np.asarray(
+            by_rung[places, outputs[0]] if len(outputs) == 1 else by_rung[places][:, outputs]
+        )
+
+    found = {}
+    for name, table in request.columns().items():
+        outputs, error = table[0].ravel(), "stderr" if name == "price" else f"{name}_stderr"
+        found[name], found[error] = pick(outcome.value, outputs), pick(outcome.stderr, outputs)
+        if name == "price":
+            found["bias"] = pick(outcome.bias, outputs)
+            found["converged"] = pick(outcome.converged, outputs)
+    return found
+
+
+def _price_piece(piece: Piece, job: Job, finished: Finished) -> None:
+    request, ladders, causes = _checked(piece, job)
+    ladder_of, rung_of = np.divmod(piece.places, piece.strikes)
+    if request is not None:
+        parts, refused = dispatch.estimate_each(request)
+        causes.update({ladders.item(i): cause for i, cause in refused.items()})
+        for some, outcome in parts:
+            own, finite = ladders[some], outcome.finite()
+            causes.update(dict.fromkeys(own[~finite].tolist(), NOT_FINITE))
+            place = np.full(piece.ladders, -1)
+            place[own[finite]] = np.flatnonzero(finite)
+            mine = np.flatnonzero(place[ladder_of] >= 0)
+            places = place[ladder_of[mine]] * piece.strikes + rung_of[mine]
+            finished.priced.append(Priced(piece.rows[mine], _by_name(request, outcome, places)))
+    for i in np.flatnonzero(np.isin(ladder_of, list(causes))) if causes else ():
+        finished.causes[piece.rows.item(i)] = causes[ladder_of.item(i)]
+
+
+def price_chunk(pieces: list[Piece], job: Job) -> Finished:
+    """Price every row of a chunk, or say why not."""
     if job.version != _version.__version__:
         raise RuntimeError(f"a worker has fastcas {_version.__version__}, not {job.version}")
-    done: list[tuple[Group, list[Result] | Exception]] = []
-    problems, owners = [], []
-    for group in groups:
-        try:
-            problems.append(_problem(group, job))
-            owners.append(group)
-        except many.REFUSALS as error:
-            done.append((group, error))
-    for index, answer in many.solve(problems):
-        spot = problems[index][1].spot
-        assets = len(spot) if type(spot) is tuple else 1
-        done.append(
-            (owners[index], answer if isinstance(answer, Exception) else _results(answer, assets))
-        )
-    return [
-        (row, str(results) if isinstance(results, Exception) else results[rung])
-        for group, results in done
-        for rung, rows in enumerate(group.rows.values())
-        for row in rows
-    ]
+    finished = Finished([], {})
+    for piece in pieces:
+        _price_piece(piece, job, finished)
+    return finished

@@ -10,14 +10,14 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from fastcas import _checks
-from fastcas.book.chunks import Job, Result, price_chunk
-from fastcas.book.planning import Group
+from fastcas.book.chunks import Job, Piece, price_chunk
+from fastcas.book.results import Finished
 
-_Chunk = TypeVar("_Chunk")
-_Outcome = TypeVar("_Outcome")
+# Makes a chunk when it is needed, so that a whole book's are never in memory here.
+Loader = Callable[[], list[Piece]]
 _POLL_SECONDS = 0.25  # With no result for this long, a cluster is asked whether it is still there.
 _CLOSE_SECONDS = 2
 
@@ -135,8 +135,8 @@ def _wait(pool: _Pool, ended: "queue.SimpleQueue[int]") -> list[int]:
 
 
 def _spread(
-    pool: _Pool, work: Callable[[_Chunk, Job], _Outcome], left: dict[int, _Chunk], job: Job
-) -> Generator[_Outcome, None, str | None]:
+    pool: _Pool, left: dict[int, Loader], job: Job
+) -> Generator[Finished, None, str | None]:
     """Yield the results that the pool returns, and take their chunks out of `left`.
 
     Return the cause, if any are still there.
@@ -146,8 +146,8 @@ def _spread(
     cause = None
     try:
         try:
-            for index, chunk in left.items():
-                futures[index] = pool.submit(work, chunk, job)
+            for index, load in left.items():
+                futures[index] = pool.submit(price_chunk, load(), job)
                 # `as_completed` would never hear of a future that a shutdown cancelled.
                 futures[index].add_done_callback(lambda _, index=index: ended.put(index))
         except Exception as error:
@@ -179,9 +179,7 @@ def _describe(error: Exception) -> str:
     return str(error) if isinstance(error, _Lost) else repr(error)
 
 
-def run(
-    chunks: Sequence[list[Group]], job: Job, executor: object
-) -> Iterator[list[tuple[int, Result]]]:
+def run(chunks: Sequence[Loader], job: Job, executor: object) -> Iterator[Finished]:
     """Yield each chunk's results as it finishes.
 
     Dask runs a lost worker's chunks again by itself. Whatever an executor still fails to return is
@@ -189,12 +187,12 @@ def run(
     """
     left = dict(enumerate(chunks))
     if executor is not None:
-        cause = yield from _spread(_wrap(executor), price_chunk, left, job)
+        cause = yield from _spread(_wrap(executor), left, job)
         if left:
             message = f"the executor failed on {len(left)} chunks ({cause}): pricing them here"
             warnings.warn(message, stacklevel=2)
-    for chunk in left.values():
-        yield price_chunk(chunk, job)
+    for load in left.values():
+        yield price_chunk(load(), job)
 
 
 @contextlib.contextmanager

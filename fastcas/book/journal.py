@@ -2,7 +2,7 @@
 
 It is JSON, one value to a line. The first is `{"format": 1, "book": SHA-256 of the input's bytes,
 "settings": the flags that were given, "versions": those of fastcas that wrote it}`. Each other is a
-list of `[row, result]`, with the result as `chunks.Result` describes it.
+list of `[row, result]`, with the result as `results.Entry` describes it.
 
 The first release wrote no "versions". It reads as `[null]`, and that release ignores the key.
 """
@@ -15,10 +15,9 @@ import shutil
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any
 
 from fastcas._version import __version__
-from fastcas.book.chunks import Result
+from fastcas.book.results import Entry
 
 FORMAT = 1
 
@@ -30,7 +29,9 @@ def _line(value: object) -> bytes:
 class Journal:
     """The journal beside an output file. `done` holds the rows of the run that it resumes."""
 
-    def __init__(self, output: Path, book: bytes, settings: dict[str, Any], resume: bool) -> None:
+    def __init__(
+        self, output: Path, book: bytes, settings: dict[str, object], resume: bool
+    ) -> None:
         self.path = output.with_name(output.name + ".partial")
         self._header: dict[str, object] = {
             "format": FORMAT,
@@ -39,7 +40,7 @@ class Journal:
             "versions": [__version__],
         }
         self._writers: list[str | None] = []
-        self.done: dict[int, Result] = {}
+        self.done: dict[int, Entry] = {}
         whole = self._read() if resume and self.path.exists() else 0
         if not resume and self.path.exists():
             warnings.warn(
@@ -124,7 +125,7 @@ class Journal:
             return
         raise ValueError(f"cannot resume: {cause}; run without --resume to start again")
 
-    def append(self, value: Any) -> None:
+    def append(self, value: object) -> None:
         """Add a line, unbuffered, so that it outlives a kill."""
         data = memoryview(_line(value))
         while data:

@@ -1,116 +1,166 @@
-"""Read a table's rows, gather those that can share paths, and cut the work into chunks.
+"""Gather the rows that can share paths, and cut the work into batches of one shape.
 
 The plan depends on the book alone, so neither an executor nor a restart changes a number.
 """
 
 import dataclasses
-import re
-from typing import Any
+import itertools
+from collections.abc import Iterator
 
-from fastcas.book.table import Cell, Table
-from fastcas.book.trades import cells
-from fastcas.book.trades.cells import Unreadable
-from fastcas.book.trades.columns import Layout
-from fastcas.book.trades.dates import Calendar
-from fastcas.book.trades.numerals import Numerals
-from fastcas.estimation.loop import warn
+import numpy as np
 
-# A chunk is about a tenth of a second: this many Black-Scholes ladders, or fewer with a time grid.
-_CHUNK, _GRIDDED = 512, 64
+from fastcas.book.chunks import Job, Piece
+from fastcas.book.trades import columns
+from fastcas.book.trades.parsed import Kind, Parsed
+from fastcas.inputs.arguments import Column, List
+from fastcas.models.stochastic import StochasticVolatility
+
 _MOST_STRIKES = 256
-_TWO_SPOTS = re.compile("[0-9][,\u00a0][0-9]{3}(?![0-9])")
+# A chunk is about a tenth of a second. It holds this many small ladders at a fixed n; more that
+# run to a tolerance, and many more that need no paths; and fewer with a time grid.
+_CHUNK, _TO_TOLERANCE, _EXACT, _GRIDDED = 512, 4, 64, 64
+_CHUNK_OUTPUTS = 2**16
+_RUNG_COLUMNS = ("strike", "kind")
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclasses.dataclass
-class Group:
-    """Rows that differ only in strike or kind."""
+class Ladders:
+    """Some rows of a book, as ladders of one shape: rows that differ only in strike or kind."""
 
-    arguments: dict[str, Any]
-    # For each distinct (strike, whether a put): the rows that ask for it.
-    rows: dict[tuple[float | None, bool], list[int]]
+    rungs: np.ndarray  # (ladders, strikes): a row that asks for each
+    rows: np.ndarray  # all the rows, repeats too
+    places: np.ndarray  # each row's place in `rungs`, flat
 
-
-@dataclasses.dataclass
-class Plan:
-    """The chunks of work, and why each other row cannot be priced."""
-
-    chunks: list[list[Group]]
-    errors: dict[int, str]
-
-
-@dataclasses.dataclass(frozen=True)
-class Conventions:
-    """What the user has said about how the book is written."""
-
-    valuation_date: Any = None
-    decimal: str | None = None
-    date_order: str | None = None
-
-
-def _reader(table: Table, raw: dict[str, list[Cell]], given: Conventions) -> cells.Reader:
-    texts = {name: cells.texts(column) for name, column in raw.items()}
-    numeric = (text for name in raw if name not in cells.NAMED for text in sorted(texts[name]))
-    joined = {name: "\n".join(texts.get(name, ())) for name in (*cells.DATED, *cells.CURVES)}
-    dated = (text for name, text in joined.items() if name in cells.DATED or ":" in text)
-    return cells.Reader(
-        Numerals.infer(numeric, table.delimiter, given.decimal),
-        Calendar.infer(dated, given.date_order, given.valuation_date, table.epoch),
-    )
-
-
-def _values(table: Table, layout: Layout, given: Conventions) -> dict[str, list[Any]]:
-    raw = {name: table.columns[i] for name, i in layout.arguments.items()}
-    reader = _reader(table, raw, given)
-    values = reader.book(raw)
-    for notice in reader.calendar.notices.values():
-        warn(notice, UserWarning)
-    for row, correlation in enumerate(values.get("correlation", ())):
-        spot, text = values["spot"][row], raw["spot"][row]
-        doubtful = correlation is not None and type(spot) is float and spot >= 1000
-        if doubtful and isinstance(text, str) and _TWO_SPOTS.search(text):
-            cause = "could be one spot or, since the row has a correlation, several"
-            values["spot"][row] = Unreadable(f"{text!r} {cause}: lists are separated by spaces")
-    return values
-
-
-def _shape(group: Group) -> tuple[bool, int, int, int]:
-    """Whether it has a time grid; then sizes that bring problems of one shape together."""
-    spot, fixings = group.arguments.get("spot"), group.arguments.get("fixings", 1)
-    gridded = group.arguments.get("model", "black_scholes") != "black_scholes"
-    dates = fixings if type(fixings) is int else len(getattr(fixings, "times", fixings))
-    assets = len(spot) if type(spot) is tuple else 1
-    return gridded or fixings == "continuous", assets, dates, len(group.rows)
-
-
-def make_plan(table: Table, layout: Layout, conventions: Conventions) -> Plan:
-    """Read every row of a table."""
-    values, errors = _values(table, layout, conventions), dict(table.faults)
-    for name, column in values.items():
-        for row, value in enumerate(column):
-            if type(value) is Unreadable:
-                errors.setdefault(row, f"row {table.lines[row]}, column {name}: {value.cause}")
-    absent = [None] * len(table.lines)
-    strikes, kinds = values.pop("strike", absent), values.pop("kind", absent)
-    shared: dict[tuple[Any, ...], dict[tuple[float | None, bool], list[int]]] = {}
-    for row, key in enumerate(zip(*values.values(), strict=True)):
-        if row not in errors:
-            ladder = shared.setdefault((*key, strikes[row] is None), {})
-            ladder.setdefault((strikes[row], kinds[row] == "put"), []).append(row)
-    groups = []
-    for key, ladder in shared.items():
-        arguments = {
-            name: value for name, value in zip(values, key, strict=False) if value is not None
+    def load(self, parsed: dict[str, Parsed]) -> Piece:
+        """Copy the rows' arguments out of the book, for a worker."""
+        own: dict[str, Column] = {
+            name: column.column(self.rungs[:, 0])
+            for name, column in parsed.items()
+            if name not in _RUNG_COLUMNS
         }
-        rungs = sorted(ladder.items(), key=lambda rung: (rung[0][0] or 0.0, rung[0][1]))
-        for first in range(0, len(rungs), _MOST_STRIKES):
-            groups.append(Group(arguments, dict(rungs[first : first + _MOST_STRIKES])))
-    chunks: list[list[Group]] = []
-    room = 0
-    for group in sorted(groups, key=_shape):
-        if room <= 0:
-            chunks.append([])
-            room = _CHUNK
-        chunks[-1].append(group)
-        gridded, assets, dates, strike_count = _shape(group)
-        room -= (_GRIDDED if gridded else 1) * (1 + (assets * dates + 4 * strike_count) // 128)
-    return Plan(chunks, errors)
+        rungs = {
+            name: parsed[name].take(self.rungs.ravel()) for name in _RUNG_COLUMNS if name in parsed
+        }
+        if "strike" in rungs and rungs["strike"].kinds[0] != Kind.EMPTY:
+            own["strike"] = rungs["strike"].firsts().reshape(self.rungs.shape)
+        if "kind" in rungs:
+            own["kind"] = rungs["kind"].is_name("put").reshape(self.rungs.shape).astype(float)
+        given = {name: column for name, column in own.items() if column is not None}
+        return Piece(given, len(self.rungs), self.rungs.shape[1], self.rows, self.places)
+
+
+def _varies(values: np.ndarray) -> bool:
+    return bool(values.min() != values.max())
+
+
+def _shapes(parsed: dict[str, Parsed], rows: int) -> np.ndarray:
+    """A key for each row, equal where the rows' cells are of the same kinds and sizes."""
+    keys = np.zeros(rows, int)
+    for name, column in parsed.items():
+        sizes, form = column.sizes.astype(int), columns.forms()[name]
+        if isinstance(form, List) and form.padded:
+            sizes = np.frexp(sizes)[1]  # Lists of about one length are padded to the longest.
+        codes = (sizes - sizes.min()) * len(Kind) + column.kinds
+        if name != "kind" and _varies(codes):
+            if keys.max() >= 2**28:
+                keys = np.unique(keys, return_inverse=True)[1]
+            keys = keys * (codes.max() + 1) + codes
+    return keys
+
+
+def _contents(parsed: dict[str, Parsed]) -> Iterator[np.ndarray]:
+    """Integers that are all equal for rows whose cells are, but for the strike and the kind."""
+    for name, column in parsed.items():
+        if name not in _RUNG_COLUMNS:
+            bits = np.where(column.kinds == Kind.NUMBER, column.firsts().view(int), column.starts)
+            yield from filter(
+                _varies, (bits * (column.kinds != Kind.COUNT) * (column.kinds > 0), column.sizes)
+            )
+
+
+def _changes(order: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
+    """Mask of the rows, in this order, that differ from the one before in any of the values."""
+    changed = np.arange(len(order)) == 0
+    for each in values:
+        ordered = each[order]
+        changed[1:] |= ordered[1:] != ordered[:-1]
+    return changed
+
+
+def _ladders(parsed: dict[str, Parsed], rows: int) -> Iterator[Ladders]:
+    """All the rows, in batches of one shape and one number of strikes."""
+    shapes, hashes = _shapes(parsed, rows), np.zeros(rows, np.uint64)
+    contents = [shapes, *_contents(parsed)]
+    for values in contents:
+        hashes = (hashes ^ hashes >> np.uint64(29) ^ values.astype(np.uint64)) * _MIXER
+    rung_keys = [
+        parsed[name].firsts() if name == "strike" else parsed[name].is_name("put")
+        for name in _RUNG_COLUMNS
+        if name in parsed
+    ]
+    # The hash only brings equal rows together. They are then compared in full.
+    order = hashes.argsort()
+    new_ladder = new_rung = _changes(order, [hashes])
+    if new_ladder.all():
+        order = np.arange(rows)
+    else:
+        order = np.lexsort([*rung_keys[::-1], hashes])
+        new_ladder = _changes(order, contents)
+        new_rung = new_ladder | _changes(order, rung_keys)
+        rung = new_rung.cumsum()
+        rung -= np.maximum.accumulate(rung * new_ladder)
+        new_ladder = new_rung & (rung % _MOST_STRIKES == 0)
+    ladder = new_ladder.cumsum() - 1
+    strikes = np.bincount(ladder[new_rung])[ladder]
+    by_batch = np.lexsort([strikes, shapes[order]])
+    firsts = np.flatnonzero(_changes(by_batch, [strikes, shapes[order]]))
+    for batch in np.split(by_batch, firsts[1:]):
+        members, leads = order[batch], new_rung[batch]
+        yield Ladders(members[leads].reshape(-1, strikes[batch[0]]), members, leads.cumsum() - 1)
+
+
+def _share_of_chunk(parsed: dict[str, Parsed], ladders: Ladders, job: Job) -> float:
+    """How much of a chunk one of these ladders takes."""
+    first, strikes = ladders.rungs[0, :1], ladders.rungs.shape[1]
+    own = {
+        name: parsed[name].take(first) for name in ("model", "spot", "fixings") if name in parsed
+    }
+    assets, dates = (
+        max(own[n].lengths().item(), 1) if n in own else 1 for n in ("spot", "fixings")
+    )
+    kind = columns.model_of(own["model"].column(np.arange(1)) if "model" in own else None)
+    weight = 1.0 + (assets * dates + 4 * strikes) // 128
+    if issubclass(kind, StochasticVolatility):
+        weight *= _GRIDDED
+    elif "fixings" in own and own["fixings"].is_name("continuous").item():
+        weight *= _TO_TOLERANCE
+    elif job.settings.method == "auto" and assets * dates == 1:
+        weight /= _EXACT
+    elif job.settings.method == "auto" and job.settings.adaptive:
+        weight /= _TO_TOLERANCE
+    outputs = strikes * (1 + len(job.greeks) * assets ** (1 + ("gamma" in job.greeks)))
+    return max(weight / _CHUNK, outputs / _CHUNK_OUTPUTS)
+
+
+def make_plan(parsed: dict[str, Parsed], live: np.ndarray, job: Job) -> list[list[Ladders]]:
+    """The chunks of work for the rows numbered `live`, the quickest rows first."""
+    if not len(live):
+        return []
+    whole = len(live) == len(parsed["maturity"].kinds)
+    readable = parsed if whole else {name: column.take(live) for name, column in parsed.items()}
+    batches = [(_share_of_chunk(readable, b, job), b) for b in _ladders(readable, len(live))]
+    chunks: list[list[Ladders]] = []
+    room = 0.0
+    for share, batch in sorted(batches, key=lambda pair: pair[0]):
+        count, strikes = batch.rungs.shape
+        cuts = [*range(0, count, max(int(1 / share), 1)), count]
+        for first, end in itertools.pairwise(cuts):
+            if room < share * (end - first) - 1e-9:
+                chunks.append([])
+                room = 1.0
+            room -= share * (end - first)
+            rows = slice(*batch.places.searchsorted([first * strikes, end * strikes]))
+            places = batch.places[rows] - first * strikes
+            chunks[-1].append(Ladders(live[batch.rungs[first:end]], live[batch.rows[rows]], places))
+    return chunks

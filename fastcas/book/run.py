@@ -1,23 +1,30 @@
 """Price a table."""
 
+import datetime
+import functools
 import os
 from collections.abc import Generator, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar, Unpack
 
 import numpy as np
 
+from fastcas._checks import warn
 from fastcas.book import executors, planning
-from fastcas.book.chunks import Job, Result
+from fastcas.book.chunks import Job, Piece
 from fastcas.book.files import reading
-from fastcas.book.files.dataframes import from_object, with_results
-from fastcas.book.planning import Conventions
-from fastcas.book.table import Table, as_text
-from fastcas.book.trades import unread
-from fastcas.book.trades.columns import RESULTS, Naming, layout
-from fastcas.estimation.loop import warn
+from fastcas.book.files.dataframes import Added, from_object, with_results
+from fastcas.book.planning import Ladders
+from fastcas.book.results import Finished, Results
+from fastcas.book.table import Table
+from fastcas.book.trades import parsing, seasoning, unread
+from fastcas.book.trades.columns import Naming, layout
+from fastcas.book.trades.parsed import Kind, Unreadable
+from fastcas.book.trades.parsing import Conventions
 from fastcas.estimation.result import ConvergenceWarning
-from fastcas.estimation.settings import read
-from fastcas.pricing.api import check_greeks
+from fastcas.estimation.settings import Keywords, read
+from fastcas.pricing.request import check_greeks
+
+Book = TypeVar("Book")
 
 
 class Run:
@@ -27,61 +34,58 @@ class Run:
         self.table, self.job, self.layout = table, job, layout(table, naming)
         if notice := unread.notice(table, self.layout):
             warn(notice, UserWarning)
-        self._plan = planning.make_plan(table, self.layout, conventions)
-        self.results: dict[int, Result] = dict(self._plan.errors)
+        self.results = Results(len(table.lines), job.greeks)
+        self.results.add(Finished([], table.faults))
+        self._parsed = parsing.parse(table, self.layout, conventions)
+        for name, column in self._parsed.items():
+            causes = {}
+            for row in np.flatnonzero(column.kinds == Kind.UNREADABLE).tolist():
+                detail = column.details[column.sizes[row]]
+                assert isinstance(detail, Unreadable)
+                causes[row] = f"row {table.lines[row]}, column {name}: {detail.cause}"
+            self.results.add(Finished([], causes))
+        self._add(Finished([], seasoning.drop_past_dates(self._parsed)))
+        self._chunks = planning.make_plan(self._parsed, np.flatnonzero(~self.results.done), job)
 
-    def advance(self, executor: Any) -> Generator[list[tuple[int, Result]], None, None]:
+    def _add(self, finished: Finished) -> Finished:
+        causes = {i: f"row {self.table.lines[i]}: {why}" for i, why in finished.causes.items()}
+        return self.results.add(finished._replace(causes=causes))
+
+    def _load(self, chunk: list[Ladders]) -> list[Piece]:
+        return [ladders.load(self._parsed) for ladders in chunk]
+
+    def advance(self, executor: object) -> Generator[Finished, None, None]:
         """Price the chunks that are not done, and yield each one's rows as it finishes."""
-        chunks = [
-            chunk
-            for chunk in self._plan.chunks
-            if any(
-                row not in self.results for g in chunk for rows in g.rows.values() for row in rows
-            )
+        loaders = [
+            functools.partial(self._load, chunk)
+            for chunk in self._chunks
+            if not all(self.results.done[ladders.rows].all() for ladders in chunk)
         ]
-        for finished in executors.run(chunks, self.job, executor):
-            lines = self.table.lines
-            rows = [(i, f"row {lines[i]}: {r}" if isinstance(r, str) else r) for i, r in finished]
-            self.results.update(rows)
-            yield rows
+        for finished in executors.run(loaders, self.job, executor):
+            yield self._add(finished)
 
-    def counts(self) -> tuple[int, int]:
-        """How many rows failed, and how many others missed their tolerance."""
-        failed = sum(isinstance(result, str) for result in self.results.values())
-        return failed, sum(
-            result[3] is False for result in self.results.values() if type(result) is list
-        )
-
-    def added_columns(self, with_seed: bool = False) -> dict[str, Any]:
-        """The output's own columns. A failed row has NaN, and its cause under `error`."""
-        results = [self.results[row] for row in range(len(self.table.lines))]
-        names = [*RESULTS, *(g + end for g in self.job.greeks for end in ("", "_stderr"))]
-        added: dict[str, Any] = {}
-        for i, name in enumerate(names):
-            cells = [None if isinstance(result, str) else result[i] for result in results]
-            if list in map(type, cells):
-                added[name] = [as_text(cell) if type(cell) is list else cell for cell in cells]
-            else:
-                added[name] = np.array(cells, bool if name == "converged" else float)
+    def added_columns(self, with_seed: bool = False) -> dict[str, Added]:
+        """The output's own columns."""
+        added = self.results.columns()
         if with_seed:
-            added["seed"] = np.full(len(results), self.job.settings.seed)
-        added["error"] = [result if isinstance(result, str) else "" for result in results]
+            added["seed"] = np.full(len(self.table.lines), self.job.settings.seed)
+        added["error"] = self.results.error_column()
         return {self.layout.result_name(name): cells for name, cells in added.items()}
 
 
 def price_book(
-    book: Any,
+    book: object,
     *,
     greeks: str | Sequence[str] = (),
-    valuation_date: Any = None,
-    executor: Any = None,
+    valuation_date: datetime.date | np.datetime64 | str | None = None,
+    executor: object = None,
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
     columns: Mapping[str, str] | None = None,
     ignore: str | Iterable[str] | None = None,
     strict: bool = False,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> Any:
     """Price a table with one contract in each row.
 
@@ -145,7 +149,7 @@ def price_book(
     run = Run(table, job, Conventions(valuation_date, decimal, date_order), naming)
     for _ in run.advance(executor):
         pass
-    if missed := run.counts()[1]:
+    if missed := run.results.missed():
         warn(f"{missed} rows missed their tolerance: see the converged column", ConvergenceWarning)
     drawn = settings.get("seed", 0) is None
     return with_results(table, run.layout.kept, run.added_columns(with_seed=drawn))

@@ -25,6 +25,8 @@ _EMPTY_TYPES = {"NoneType", "NAType", "NaTType", "MaskedConstant"}
 
 # Text, or whatever a frame or a workbook holds: it really can be anything.
 Cell = Any
+# A column. One that a frame holds as plain numbers stays an array, in which NaN is empty.
+Cells = list[Cell] | np.ndarray
 
 
 @dataclasses.dataclass
@@ -32,7 +34,7 @@ class Table:
     """Names, and a list of cells under each. None is an empty cell."""
 
     names: list[Cell]
-    columns: list[list[Cell]]
+    columns: list[Cells]
     # What a message calls each row: its line in a file, or its place in a frame, from 1.
     lines: Sequence[int]
     # The frame or Arrow table that this was made from, whose column types the output keeps.
@@ -111,8 +113,10 @@ def as_text(cell: Cell) -> str:
     return str(cell).removesuffix(" 00:00:00") if hasattr(cell, "hour") else str(cell)
 
 
-def distinct(cells: list[Cell]) -> list[Cell]:
+def distinct(cells: Cells) -> list[Cell]:
     """A column without its repeats. One that cannot be hashed, as of lists, is returned whole."""
+    if isinstance(cells, np.ndarray):
+        return list(np.unique(cells))
     try:
         return list(dict.fromkeys(cells))
     except (TypeError, ValueError):

@@ -1,23 +1,63 @@
-"""The contract."""
+"""The option on an average."""
 
 import dataclasses
-import numbers
-from typing import Any
+from typing import ClassVar, Literal
+
+import numpy as np
 
 from fastcas import _checks
-from fastcas.inputs.stored import Stored
+from fastcas.inputs.arguments import (
+    LARGEST,
+    MAX_ASSETS,
+    MAX_DATES,
+    Columns,
+    Dates,
+    Described,
+    List,
+    Name,
+    Number,
+    batch_of,
+)
+from fastcas.inputs.batch import Batch, require
+from fastcas.inputs.curve import Numbers
 
 KINDS = ("call", "put")
 PAYOFFS = ("vanilla", "digital", "average_strike")
-MAX_FIXINGS, MAX_ASSETS, MAX_STRIKES = 20_000, 500, 10_000
-MAX_MATURITY = 1000.0
+MAX_STRIKES, MAX_MATURITY = 10_000, 1000.0
 _INSTANT = 1e-12  # A time below this, about 30 microseconds, is now but for rounding.
-# Amounts stay far enough inside a double's range to be squared and multiplied by a growth factor.
-LARGEST = 1e30
+# A date may pass maturity by this share, as when one is a float32 or is a sum of steps.
+_OVERSHOOT = 2.0**-23
+
+
+@dataclasses.dataclass
+class Options(Batch):
+    """Options of one shape. A row is a ladder: strikes and kinds that share their paths."""
+
+    strikes: np.ndarray  # (rows, rungs); 0 for an average strike
+    puts: np.ndarray  # (rows, rungs): 1 for a put, 0 for a call
+    maturity: np.ndarray  # (rows,)
+    fixings: int | str | np.ndarray  # a count, "continuous", or times (rows, fixings) in order
+    weights: np.ndarray | None  # (rows, assets)
+    payoff: str
+    past: np.ndarray  # (rows, past fixings), where a shorter list ends in NaNs
+
+
+def _not_after(name: str, times: np.ndarray, maturity: np.ndarray) -> np.ndarray:
+    """Times (rows, dates) in order, with those within rounding of now or maturity moved there."""
+    times, latest = np.sort(times, axis=1), maturity[:, None]
+    require(
+        times[:, -1:] <= latest * (1 + _OVERSHOOT) + _INSTANT,
+        lambda i: _checks.refuse(name, f"not be after maturity = {maturity[i]:g}", times[i, -1]),
+    )
+    return np.asarray(np.minimum(times, latest) * (times >= _INSTANT))
+
+
+def _as_lists(column: np.ndarray) -> np.ndarray:
+    return column if column.ndim > 1 else column[:, None]
 
 
 @dataclasses.dataclass(frozen=True)
-class Option(Stored):
+class Option(Described[Options]):
     """An option on ``A``, the mean over all fixings of ``sum(weights * spots)``.
 
     Parameters
@@ -46,62 +86,54 @@ class Option(Stored):
     Option(strike=(-10.0, 0.0, 10.0), maturity=1.0, fixings=32, weights=(1.0, -1.0))
     """
 
-    strike: Any
+    strike: float | Numbers | None
     maturity: float
     _: dataclasses.KW_ONLY
-    fixings: Any = 1
-    weights: Any = None
+    fixings: int | Numbers | Literal["continuous"] = 1
+    weights: Numbers | None = None
     kind: str = "call"
     payoff: str = "vanilla"
-    past_fixings: Any = ()
+    past_fixings: Numbers = ()
+
+    _ARGUMENTS: ClassVar = {
+        "strike": Number(-LARGEST, LARGEST, most=MAX_STRIKES, optional=True),
+        "maturity": Number(0.0, MAX_MATURITY, dated=True),
+        "fixings": Dates(),
+        "weights": List(-LARGEST, LARGEST, most=MAX_ASSETS, optional=True),
+        "kind": Name(names=KINDS, varies=True),
+        "payoff": Name(names=PAYOFFS),
+        "past_fixings": List(-LARGEST, LARGEST, most=MAX_DATES, padded=True),
+    }
+
+    @classmethod
+    def _batched(cls, columns: Columns) -> Options:
+        maturity, fixings, payoff = columns["maturity"], columns["fixings"], columns["payoff"]
+        maturity, past = maturity * (maturity >= _INSTANT), _as_lists(columns["past_fixings"])
+        if isinstance(fixings, np.ndarray):
+            fixings = _not_after("fixings", _as_lists(fixings), maturity)
+            fixings = fixings if fixings.size else 0
+        if type(fixings) is int and not fixings and not past.size:
+            shown = 0 if type(columns["fixings"]) is int else ()
+            raise _checks.refuse("fixings", "not be empty unless there are past_fixings", shown)
+        if type(fixings) is str and past.size:
+            rule = "be empty when fixings is 'continuous'"
+            require(
+                np.isnan(past),
+                lambda i: _checks.refuse("past_fixings", rule, past[i, ~np.isnan(past[i])]),
+            )
+        puts, weights = _as_lists(columns["kind"]), columns["weights"]
+        strikes = _strikes(columns["strike"], payoff, puts)
+        if puts.shape != strikes.shape:
+            puts = puts.repeat(strikes.shape[1], axis=1)
+        weights = None if weights is None else _as_lists(weights)
+        return Options(strikes, puts, maturity, fixings, weights, payoff, past)
 
     def __post_init__(self) -> None:
-        _checks.choice("kind", self.kind, KINDS)
-        _checks.choice("payoff", self.payoff, PAYOFFS)
-        maturity = _checks.number("maturity", self.maturity, 0.0, MAX_MATURITY)
-        maturity *= maturity >= _INSTANT
-        past = _checks.vector("past_fixings", self.past_fixings, MAX_FIXINGS, -LARGEST, LARGEST)
-        weights = self.weights
-        if weights is not None:
-            weights = _checks.vector("weights", weights, MAX_ASSETS, -LARGEST, LARGEST)
-        fixings = self._check_fixings(maturity)
-        if not fixings and not past:
-            raise _checks.refuse("fixings", "not be empty unless there are past_fixings", fixings)
-        if fixings == "continuous" and past:
-            raise _checks.refuse("past_fixings", "be empty when fixings is 'continuous'", past)
-        self.__dict__.update(
-            strike=self._check_strike(),
-            maturity=maturity,
-            fixings=fixings,
-            weights=weights,
-            past_fixings=past,
-        )
-
-    def _check_strike(self) -> Any:
-        if self.payoff == "average_strike":
-            if self.strike is not None:
-                raise _checks.refuse("strike", "be None for payoff='average_strike'", self.strike)
-            return None
-        strikes = _checks.vector("strike", self.strike, MAX_STRIKES, -LARGEST, LARGEST)
-        if not strikes:
-            raise _checks.refuse("strike", "not be empty", strikes)
-        return strikes if _checks.is_sequence(self.strike) else strikes[0]
-
-    def _check_fixings(self, maturity: float) -> Any:
-        fixings = self.fixings
-        if isinstance(fixings, str):
-            return _checks.choice("fixings", fixings, ["continuous"])
-        if isinstance(fixings, (int, numbers.Integral)):
-            return _checks.integer("fixings", fixings, 0, MAX_FIXINGS)
-        if not _checks.is_sequence(fixings):
-            raise _checks.refuse(
-                "fixings", "be a count, a sequence of times or 'continuous'", fixings
-            )
-        times = sorted(_checks.vector("fixings", fixings, MAX_FIXINGS, low=0.0))
-        # A schedule built by adding up steps may overshoot by rounding.
-        if times and times[-1] > maturity * (1 + 1e-12) + _INSTANT:
-            raise _checks.refuse("fixings", f"not be after maturity = {maturity:g}", times[-1])
-        return tuple([min(time, maturity) * (time >= _INSTANT) for time in times])
+        super().__post_init__()
+        batch = batch_of(self)
+        vars(self)["maturity"] = batch.maturity.item()
+        if isinstance(batch.fixings, np.ndarray):
+            vars(self)["fixings"] = tuple(batch.fixings[0].tolist())
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)
@@ -109,3 +141,17 @@ class Option(Stored):
             (f.name, getattr(self, f.name)) for f in fields if getattr(self, f.name) != f.default
         ]
         return f"Option({', '.join(f'{name}={value!r}' for name, value in shown)})"
+
+
+def _strikes(given: np.ndarray | None, payoff: str, puts: np.ndarray) -> np.ndarray:
+    """The strikes (rows, rungs) that a payoff is measured from."""
+    if payoff == "average_strike":
+        if given is not None:
+            rule = "be None for payoff='average_strike'"
+            require(given != given, lambda i: _checks.refuse("strike", rule, given[i].squeeze()))
+        return np.zeros(puts.shape)
+    if given is None:
+        raise _checks.refuse("strike", "be a number", None)
+    if not given.size:
+        raise _checks.refuse("strike", "not be empty", ())
+    return _as_lists(given)

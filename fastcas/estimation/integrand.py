@@ -5,12 +5,15 @@ from typing import Protocol
 
 import numpy as np
 
+from fastcas.estimation import sources
 from fastcas.estimation.settings import Settings
 from fastcas.kernels.statistics import regress
+from fastcas.kernels.sweep import WEIGHT
 from fastcas.paths import point_sets
 from fastcas.paths.launcher import Grain, Sweep
 from fastcas.simd.lanes import WIDTH
 
+USUAL_FIRST_N = 256
 _MOST_PILOT = 8192
 _PILOT_DOUBLES = 2**22
 
@@ -19,9 +22,8 @@ class Integrand(Protocol):
     """A batch of problems, each with the same number of outputs."""
 
     method: str
-    problems: int
     outputs: int
-    first_n: int  # where a run to a tolerance starts
+    first_n: np.ndarray  # (problems,): where a run to a tolerance starts
     grain: Grain | None
 
     def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
@@ -33,8 +35,11 @@ class Integrand(Protocol):
         With a time grid, as many columns again follow, whose means are the outputs' grid errors.
         """
 
-    def finer(self) -> "Integrand | None":
-        """The same problem on a finer time grid, if there is one."""
+    def finer(self, rows: np.ndarray) -> "Integrand | None":
+        """Some of the problems on a finer time grid, if there is one."""
+
+
+Finer = Callable[[np.ndarray], Integrand | None]
 
 
 class KernelIntegrand:
@@ -59,19 +64,21 @@ class KernelIntegrand:
         *,
         noise: tuple[float, ...] = (),
         combine: Callable[[np.ndarray], np.ndarray] | None = None,
-        first_n: int = 256,
-        finer: Callable[[], Integrand | None] = lambda: None,
+        first_n: np.ndarray | None = None,
+        finer: Finer = lambda rows: None,
     ) -> None:
         self.sweep, self.settings, self.method, self.outputs = sweep, settings, method, outputs
-        self.problems, self.first_n, self.finer = len(sweep.frame.head), first_n, finer
+        self.first_n = np.full(len(sweep.frame.head), USUAL_FIRST_N) if first_n is None else first_n
+        self.finer = finer
         self.grain, self._combine = sweep.grain if sweep.dim else None, combine
         # Under the paper's methods variable i keeps coordinate i when the first is pre-integrated.
         skip = len(sweep.frame.slots) - sweep.dim if settings.method != "auto" else 0
-        self._source = point_sets.source(sweep.dim, settings, skip)
+        self._source = sources.source(sweep.dim, settings, skip)
         controlled = noise or len(sweep.frame.monomials) or sweep.frame.widths.size
         hermite = (1e-11,) * len(sweep.frame.monomials)
         self._noise = np.array([*noise, *hermite, 1e-13] if controlled else [])
-        self._slopes, self._pilot = np.empty(0), 0
+        # Each problem's slopes, and the size of the pilot that they are from.
+        self._slopes, self._pilots = np.empty(0), np.zeros(len(self.first_n), int)
 
     def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         return self.sweep.sums(self._source, rows, self.settings.replicates, start, stop)
@@ -79,7 +86,9 @@ class KernelIntegrand:
     def _fit(self, rows: np.ndarray, count: int, values: int) -> None:
         controls = len(self._noise)
         points = point_sets.sobol(self.sweep.dim, self.settings.seed, point_sets.CONTROLS)
-        self._slopes, self._pilot = np.empty((self.problems, controls, values)), count
+        if not self._slopes.size:
+            self._slopes = np.empty((len(self._pilots), controls, values))
+        self._pilots[rows] = count
         stride = max(_PILOT_DOUBLES // (count * self.sweep.columns), 1)
         for i in range(0, len(rows), stride):
             some = rows[i : i + stride]
@@ -92,23 +101,23 @@ class KernelIntegrand:
 
     def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
         columns = self._combine(means.swapaxes(1, 2)).swapaxes(1, 2) if self._combine else means
-        columns[..., -1] -= 1.0  # The weight has mean 1. The regression centres its own copy.
+        columns[..., WEIGHT] -= 1.0  # The weight has mean 1. The regression centres its own copy.
         controls = len(self._noise)
         if not controls:
-            return columns[..., :-1]
+            return columns[..., :WEIGHT]
         values = columns.shape[-1] - controls
         # A quarter to a sixteenth of the work, and always several points for each slope.
         count, most = 32, min(_MOST_PILOT, _PILOT_DOUBLES / self.sweep.columns)
         while count < 4 * controls or (count < most and 16 * count <= n * self.settings.replicates):
             count *= 2 if count < 128 else 4
-        if count != self._pilot:
+        if count != self._pilots[rows[0]]:  # Rows that are refined together were fitted together.
             self._fit(rows, count, values)
         correction = np.einsum("prc,pcv->prv", columns[..., values:], self._slopes.take(rows, 0))
         return columns[..., :values] - correction
 
 
 class Extrapolation:
-    """Romberg's rule over one problem on grids of steps h, 2h and 4h, for an error even in h.
+    """Romberg's rule over problems on grids of steps h, 2h and 4h, for an error even in h.
 
     The grid error that it reports is that of the two-grid rule, which the result improves on.
     """
@@ -116,10 +125,10 @@ class Extrapolation:
     VALUE = np.array([64, -20, 1]) / 45
     _GAP = VALUE - np.array([4, -1, 0]) / 3
 
-    def __init__(self, grids: Sequence[Integrand], finer: Callable[[], Integrand | None]) -> None:
+    def __init__(self, grids: Sequence[Integrand], finer: Finer) -> None:
         self._grids, self.finer, finest = grids, finer, grids[0]
-        self.method, self.problems = finest.method, finest.problems
-        self.outputs, self.first_n, self.grain = finest.outputs, finest.first_n, finest.grain
+        self.method, self.outputs, self.grain = finest.method, finest.outputs, finest.grain
+        self.first_n = finest.first_n
         self._cuts = np.empty(0, int)
 
     def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -6,9 +6,9 @@ import itertools
 import numpy as np
 import scipy.special
 
-from fastcas.estimation.loop import CONFIDENCE, Outcome
+from fastcas.estimation.outcome import Outcome
 from fastcas.estimation.result import student
-from fastcas.estimation.settings import Settings
+from fastcas.estimation.settings import CONFIDENCE, Goal, Settings
 from fastcas.kernels.points import Points
 from fastcas.kernels.statistics import ROUNDING
 from fastcas.paths import point_sets
@@ -60,7 +60,7 @@ def integrate(
     outputs: int,
     steepness: np.ndarray,
     settings: Settings,
-    judged: np.ndarray | None,
+    goal: Goal,
 ) -> tuple[Outcome, np.ndarray]:
     """Raise the order until successive rules agree. Also return a mask of the unsettled.
 
@@ -86,12 +86,13 @@ def integrate(
         change = np.maximum(np.abs(value - history[..., -2]), earlier)
         stderr = np.maximum(0.5 * change, ROUNDING * np.abs(value))
         outcome.value[rows], outcome.stderr[rows], outcome.n[rows] = value, stderr, size
-        met = factor * stderr <= (
-            settings.tolerance(value) if settings.adaptive else _AIM * abs(value)
-        )
-        accepted = met if settings.adaptive else stderr <= _ACCEPTED * np.abs(value)
-        if judged is not None:
-            met, accepted = met | ~judged[rows], accepted | ~judged[rows]
+        allowed, size_of = goal.allowed(rows, value), np.abs(value)
+        met = accepted = factor * stderr <= allowed
+        if not goal.adaptive:  # Only the outputs that are not judged have met it.
+            met, accepted = (
+                met | (factor * stderr <= _AIM * size_of),
+                met | (stderr <= _ACCEPTED * size_of),
+            )
         resolved = gains[rows] ** done[-1] < _RESOLVED
         unsettled[rows] = ~(accepted & resolved).all(axis=1)
         going = ~(met & resolved).all(axis=1)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 import scipy.special
@@ -70,9 +69,9 @@ class Estimate(StoredArrays):
     True
     """
 
-    value: Any
-    stderr: Any
-    bias: Any
+    value: float | np.ndarray
+    stderr: float | np.ndarray
+    bias: float | np.ndarray
     replicates: np.ndarray
     n: int
     seed: int
@@ -80,9 +79,11 @@ class Estimate(StoredArrays):
     converged: bool
 
     def __post_init__(self) -> None:
-        _checks.assign(self, **self.__dict__)
+        for field in (self.value, self.stderr, self.bias, self.replicates):
+            if isinstance(field, np.ndarray):
+                field.setflags(write=False)
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[float | np.ndarray, float | np.ndarray]:
         """Return a Student t confidence interval, widened by `bias`.
 
         Parameters

@@ -1,20 +1,43 @@
 """The settings that every estimating call takes."""
 
 import dataclasses
-import secrets
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Protocol, TypedDict
 
 import numpy as np
 
 from fastcas import _checks
 from fastcas.estimation import generators
+from fastcas.inputs.batch import Batch
 
 PAPER_METHODS = ("mc", "rqmc-std", "rqmc-pca", "rqmc-as", "preint-std", "preint-pca", "preint-cas")
 METHODS = ("auto", *PAPER_METHODS)
+CONFIDENCE = 0.99  # What a tolerance is met with.
 DEFAULT_N = 1024
 MAX_N = 2**30
 MAX_REPLICATES = 4096
 _DEFAULT_MAX_N = 2**20
+
+
+class Generator(Protocol):
+    """A QMCPy generator."""
+
+    @property
+    def gen_samples(self) -> object:
+        """The method that draws its points."""
+
+
+class Keywords(TypedDict, total=False):
+    """The settings as a caller gives them. `docs/accuracy.md` has their meanings."""
+
+    n: int | None
+    replicates: int | None
+    abs_tol: float | None
+    rel_tol: float | None
+    max_n: int | None
+    seed: int | None
+    method: str | None
+    sampler: Generator | type[Generator] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +54,12 @@ class Settings:
     sampler: generators.Sampler | None = None
 
     def __post_init__(self) -> None:
-        # Not in `read`, since a row of a book can bring a tolerance of its own.
-        if self.sampler is not None and self.adaptive and not self.sampler.extensible:
+        if self.adaptive:
+            self.check_extensible()
+
+    def check_extensible(self) -> None:
+        """Refuse to refine with a sampler that cannot. A book's row can bring a tolerance too."""
+        if self.sampler is not None and not self.sampler.extensible:
             raise ValueError(
                 f"sampler {self.sampler.name} cannot add points to those it has given, so it "
                 "cannot refine to abs_tol or rel_tol: give n and no tolerance, or use a sampler "
@@ -45,6 +72,11 @@ class Settings:
         return bool(self.abs_tol or self.rel_tol)
 
     @property
+    def paths(self) -> int:
+        """How many paths a run takes, or about how many if it is to a tolerance."""
+        return (self.n or DEFAULT_N) * self.replicates
+
+    @property
     def preintegrates(self) -> bool:
         """Whether the method integrates one variable in closed form."""
         return self.method == "auto" or self.method.startswith("preint")
@@ -55,24 +87,43 @@ class Settings:
             raise _checks.refuse("method", "be 'auto' or a 'preint' one for a density", self.method)
         return self
 
-    def tolerance(self, values: np.ndarray) -> np.ndarray:
-        """The error allowed in `values`: meeting either tolerance is enough."""
-        return np.maximum(self.rel_tol * np.abs(values), self.abs_tol)
+
+@dataclasses.dataclass
+class Goal(Batch):
+    """The error allowed in each output of a batch. Meeting either tolerance is enough."""
+
+    absolute: np.ndarray  # (problems, outputs): infinite for an output that is not judged
+    relative: np.ndarray  # (problems, 1)
+    adaptive: bool  # whether any tolerance was given
+
+    @classmethod
+    def of(cls, settings: Settings, problems: int, outputs: int) -> "Goal":
+        """The goal that the settings give every output."""
+        absolute, relative = np.empty((problems, outputs)), np.empty((problems, 1))
+        absolute.fill(settings.abs_tol)
+        relative.fill(settings.rel_tol)
+        return cls(absolute, relative, settings.adaptive)
+
+    def allowed(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The error allowed in the `values` of some rows."""
+        return np.maximum(self.relative.take(rows, 0) * np.abs(values), self.absolute.take(rows, 0))
+
+    def waiving(self, mask: np.ndarray) -> "Goal":
+        """The goal that asks nothing of the outputs under `mask`."""
+        return Goal(np.where(mask, np.inf, self.absolute), self.relative, self.adaptive)
 
 
 NAMES = tuple(field.name for field in dataclasses.fields(Settings))
 
 
-def read(given: dict[str, Any]) -> Settings:
+def read(given: Mapping[str, object]) -> Settings:
     """Check the keyword arguments of an estimating call. `None` means the default."""
     values: dict[str, Any] = {}
     for name, value in given.items():
         if name not in NAMES:
             raise TypeError(f"unknown setting {name}={value!r}; settings are {', '.join(NAMES)}")
         if name == "seed":
-            values[name] = (
-                secrets.randbits(63) if value is None else _checks.integer(name, value, 0)
-            )
+            values[name] = _checks.seed(value)
         elif value is None:
             continue
         elif name in ("n", "max_n"):

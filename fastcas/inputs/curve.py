@@ -2,15 +2,18 @@
 
 import dataclasses
 import itertools
-import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from fastcas import _checks
+from fastcas.inputs.batch import Batch
 from fastcas.inputs.stored import Stored
 
 MAX_KNOTS = 20_000
+
+# Several numbers, in any of the usual containers.
+Numbers = Sequence[float] | np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +34,8 @@ class Curve(Stored):
     Curve(times=(0.5, 1.0), values=(0.03, 0.04))
     """
 
-    times: Any
-    values: Any
+    times: Numbers
+    values: Numbers
 
     def __post_init__(self) -> None:
         times = _checks.vector("times", self.times, MAX_KNOTS, positive=True)
@@ -50,32 +53,69 @@ class Curve(Stored):
 Rate = float | Curve
 
 
-def check(name: str, rate: Any, low: float = -math.inf) -> Rate:
-    """Return a number or a curve that is nowhere below `low`."""
-    if not isinstance(rate, Curve):
-        return _checks.number(name, rate, low)
-    _checks.vector(name, rate.values, MAX_KNOTS, low)
-    return rate
+@dataclasses.dataclass
+class Curves(Batch):
+    """A rate for each row and asset. A number is a curve of one piece, which ends at infinity."""
+
+    values: np.ndarray  # (rows, assets or 1, pieces)
+    ends: np.ndarray | None = None  # the same shape: where each piece ends; None if all are flat
+    listed: bool = False  # whether it was given asset by asset
+
+    @classmethod
+    def of(cls, column: "np.ndarray | Curves") -> "Curves":
+        """The curves of a column, which may be plain numbers (rows,) or (rows, assets)."""
+        if isinstance(column, Curves):
+            return column
+        return cls(column.reshape(len(column), -1, 1), None, column.ndim > 1)
+
+    @classmethod
+    def one_row(cls, rates: Sequence[Rate], listed: bool) -> "Curves":
+        """The curves of one row's rates. Short ones are padded with pieces that never start."""
+        curves = [(r.values, r.times[:-1]) if isinstance(r, Curve) else ([r], []) for r in rates]
+        shape = (1, len(rates), max(len(values) for values, _ in curves))
+        padded, ends = np.zeros(shape), np.full(shape, np.inf)
+        for asset, (values, breaks) in enumerate(curves):
+            padded[0, asset, : len(values)], ends[0, asset, : len(breaks)] = values, breaks
+        return cls(padded, ends, listed)
+
+    def shown(self, row: int) -> object:
+        """One row's values, for a message."""
+        return self.values[row].squeeze()
+
+    def breaks(self) -> np.ndarray:
+        """The times (rows, any) at which some asset's rate jumps, in no order."""
+        if self.ends is None:
+            return np.empty((len(self.values), 0))
+        shared = (self.ends == self.ends[:, :1]).all()
+        return (self.ends[:, :1] if shared else self.ends)[..., :-1].reshape(len(self.ends), -1)
+
+    @staticmethod
+    def _pieces(ends: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The flat index (rows, assets, times) of the piece that holds each time."""
+        # Complex numbers sort by their real part first, so one search serves every curve.
+        curves = np.arange(ends[..., 0].size).reshape(*ends.shape[:2], 1)
+        keys = curves + 1j * np.minimum(ends, 1e300)
+        return np.searchsorted(keys.ravel(), curves + 1j * times[:, None])
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """The rates (rows, assets, times) just before `times` (rows, times), or at first for 0."""
+        if self.ends is None:
+            return self.values.repeat(times.shape[1], axis=2)
+        return np.asarray(self.values.take(self._pieces(self.ends, times)))
+
+    def integral(self, times: np.ndarray) -> np.ndarray:
+        """The integrals (rows, assets, times) from 0 to `times` (rows, times)."""
+        if self.ends is None:
+            return np.asarray(self.values * times[:, None])
+        starts, before = np.zeros(self.ends.shape), np.zeros(self.ends.shape)
+        starts[..., 1:] = np.minimum(self.ends[..., :-1], 1e300)
+        before[..., 1:] = np.cumsum(self.values[..., :-1] * np.diff(starts).clip(0, 1e30), axis=2)
+        piece = self._pieces(self.ends, times)
+        since = times[:, None] - starts.take(piece)
+        return np.asarray(before.take(piece) + self.values.take(piece) * since)
 
 
-def ends(horizon: float, *rates: Rate) -> np.ndarray:
-    """The times before `horizon` at which any of the rates jumps, and then the horizon."""
-    knots = [t for rate in rates if isinstance(rate, Curve) for t in rate.times[:-1] if t < horizon]
-    return np.unique([*knots, horizon])
-
-
-def at(rate: Rate, times: Any) -> Any:
-    """The rate just before each of `times`, or at first for time 0."""
-    if not isinstance(rate, Curve):
-        return rate + 0.0 * times
-    return np.array(rate.values)[np.searchsorted(rate.times[:-1], times)]
-
-
-def integral(rate: Rate, times: Any) -> Any:
-    """The integral of the rate from 0 to each of `times`."""
-    if not isinstance(rate, Curve):
-        return rate * times
-    starts, values = np.array([0.0, *rate.times[:-1]]), np.array(rate.values)
-    before = np.concatenate([[0.0], np.cumsum(values[:-1] * np.diff(starts))])
-    piece = np.searchsorted(starts[1:], times)
-    return before[piece] + values[piece] * (times - starts[piece])
+def knots(horizon: float, *curves: Curves) -> np.ndarray:
+    """The times before `horizon` at which the first row of any curves jumps, then the horizon."""
+    breaks = np.concatenate([each.breaks()[0] for each in curves])
+    return np.unique([*breaks[breaks < horizon], horizon])

@@ -1,55 +1,62 @@
 """Expectations of a user's function of Gaussian variables."""
 
 import dataclasses
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from fastcas import _checks
+from fastcas.estimation import loop
 from fastcas.estimation.integrand import KernelIntegrand
+from fastcas.estimation.outcome import Outcome
 from fastcas.estimation.result import Estimate
-from fastcas.estimation.settings import read
+from fastcas.estimation.settings import Keywords, read
 from fastcas.integrals import boundary as boundaries
+from fastcas.integrals import plateaus
 from fastcas.integrals.plateaus import Plateau
 from fastcas.kernels.frame import Frame
 from fastcas.kernels.points import Points
-from fastcas.kernels.sweep import Job
+from fastcas.kernels.sweep import WEIGHT, Job
+from fastcas.paths import callables, launcher, layouts, point_sets
 from fastcas.paths.callables import Function
-from fastcas.qmc import (
-    frames,
-    functions,
-    learning,
-    loop,
-    methods,
-    plateaus,
-    rarity,
-    sampling,
-    sweeps,
-)
+from fastcas.rotation import learning, rarity
 from fastcas.rotation import subspace as rotations
+from fastcas.rotation.moments import (
+    check_dense,
+    pilot_points,
+)
 from fastcas.rotation.subspace import Rotation
+from fastcas.sums import methods
 
 _LEADING = 256  # Variables whose order "auto" learns; the user's order is not known to be good.
 _LINES = 64  # Lines on which quadrature is checked.
 _BLIND_N = 4096  # Where a relative tolerance gives up, on a function that has only been zero.
 
 
-class _FunctionSweep(sweeps.Sweep):
+class _FunctionSweep(launcher.Sweep):
     """A sweep whose one column is a Python function of the frame's increments."""
 
     def __init__(self, frame: Frame, function: Function) -> None:
-        self._components = [sweeps.increments(frame, k) for k in range(frame.drifts.shape[1])]
+        self._components = [launcher.increments(frame, k) for k in range(frame.drifts.shape[1])]
         self._function = function
         # The function's cost is unknown. A high guess keeps each batch of points small.
-        super().__init__(frame, None, 1, 1000.0 * (len(frame.slots) + 30))
+        super().__init__(frame, (), 1, 1000.0 * (len(frame.slots) + 30))
 
     def _launch(self, job: Job, points: Points, out: np.ndarray) -> None:
         size, blocks = len(self.frame.slots), job.chunks * job.blocks
-        where: Any = {"first_block": job.first_block, "bump": job.bump, "per_path": True}
         out[:] = 0.0
         for component in self._components:
-            paths = component.run(points, job.problems, out.shape[1], blocks, **where)
-            values, weights = paths[:, :, size - 1 :].copy(), paths[0, :, -1]
+            paths = component.run(
+                points,
+                job.problems,
+                out.shape[1],
+                blocks,
+                first_block=job.first_block,
+                span=job.span,
+                fold=1,
+                bump=job.bump,
+            )
+            values, weights = paths[:, :, size - 1 :].copy(), paths[0, :, WEIGHT]
             used = weights > 1e-290  # Padding has no weight, and is not shown to the function.
             x = paths[0, :, :size].swapaxes(1, 2)[used] / weights[used, None]
             values[0, :, 0] = 0.0
@@ -58,15 +65,17 @@ class _FunctionSweep(sweeps.Sweep):
             out += values.reshape(*out.shape, -1).sum(axis=-1)
 
 
-def _grain(plateau: Plateau | None, sweep: sweeps.Sweep, conditional: bool) -> sweeps.Grain | None:
+def _grain(
+    plateau: Plateau | None, sweep: launcher.Sweep, conditional: bool
+) -> launcher.Grain | None:
     """What one point adds when it falls off the plateau."""
     # If a conditional value is constant, the direction holds all of the integrand.
     if plateau is None or (conditional and plateau.height and not plateau.step):
         return None
-    columns = sweep.paths(sampling.sobol(sweep.dim, 0, sampling.CONTROLS), rarity.PILOT)[0]
-    weighted = np.abs(columns[0] - plateau.height * columns[-1]).max()
+    columns = sweep.paths(point_sets.sobol(sweep.dim, 0, point_sets.CONTROLS), rarity.PILOT)[0]
+    weighted = np.abs(columns[0] - plateau.height * columns[WEIGHT]).max()
     unseen = plateau.step or abs(plateau.height) or 1.0
-    return sweeps.Grain(np.array([unseen]), jump=plateau.jump * min(weighted, unseen))
+    return launcher.Grain(np.array([unseen]), jump=plateau.jump * min(weighted, unseen))
 
 
 def integrate(
@@ -75,7 +84,7 @@ def integrate(
     *,
     rotation: Rotation | None = None,
     boundary: Function | None = None,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> Estimate:
     """Estimate ``E f(x)``, or ``E f(x) 1{boundary(x) >= 0}``, for standard normal x.
 
@@ -108,9 +117,9 @@ def integrate(
     >>> round(chance.value, 6)
     0.158655
     """
-    chosen, dim = read(settings), _checks.integer("dim", dim, 1, sampling.MAX_DIMENSION)
-    method, value = chosen.method, functions.checked("f", f, dim)
-    edge = None if boundary is None else functions.checked("boundary", boundary, dim)
+    chosen, dim = read(settings), _checks.integer("dim", dim, 1, point_sets.MAX_DIMENSION)
+    method, value = chosen.method, callables.checked("f", f, dim)
+    edge = None if boundary is None else callables.checked("boundary", boundary, dim)
     if rotation is not None:
         rotations.check_rotation(rotation, dim, method)
     if edge is None and method.startswith("preint"):
@@ -128,9 +137,9 @@ def integrate(
     if edge is None:
         function = value
     elif chosen.preintegrates:
-        rotations.check_dense(dim)
+        check_dense(dim)
         matrix = np.eye(dim) if matrix is None else matrix
-        lines = rotations.pilot_points(dim, _LINES, chosen.seed)[:, 1:]
+        lines = pilot_points(dim, _LINES, chosen.seed)[:, 1:]
         smooth = boundaries.is_smooth(value, edge, matrix, np.vstack([lines, 3 * lines]))
         function = boundaries.preintegrated(value, edge, matrix, smooth)
         dim, matrix = dim - smooth, None
@@ -143,17 +152,23 @@ def integrate(
             return result
 
     if dim == 0:
-        outcome = loop.Outcome.known(function(np.empty((1, 0)))[None], chosen, "quadrature")
+        outcome = Outcome.known(function(np.empty((1, 0)))[None], chosen, "quadrature")
         outcome.stderr += boundaries.ACCURACY * np.abs(outcome.value)
         return outcome.estimate(chosen, 0)
-    frame = frames.dense(dim, matrix)
+    frame = layouts.dense(dim, matrix)
     if learned:
         method = method.split("-")[0] + "-auto"
         frame = learning.learn(
-            frame, lambda t: _FunctionSweep(t, function), 1, chosen, most=_LEADING, anywhere=True
+            frame,
+            lambda t: _FunctionSweep(t, function),
+            1,
+            chosen.paths,
+            chosen.seed,
+            most=_LEADING,
+            anywhere=True,
         )
     sweep = _FunctionSweep(frame, function)
-    plateau = plateaus.find(function, rotations.pilot_points(dim, rarity.PILOT, chosen.seed))
+    plateau = plateaus.find(function, pilot_points(dim, rarity.PILOT, chosen.seed))
     sweep.grain = _grain(plateau, sweep, edge is not None and chosen.preintegrates)
     seen = plateau is None or plateau.height or plateau.step
     if not (seen or chosen.abs_tol):
@@ -161,7 +176,7 @@ def integrate(
     integrand = KernelIntegrand(sweep, chosen, method, 1)
     estimate = loop.run(integrand, chosen).estimate(chosen, 0)
     if not (seen or estimate.value):
-        loop.warn(
+        _checks.warn(
             "the integrand was 0 at every point, so its event is too rare to have been seen: "
             "stderr is what one point of value 1 would have added",
             UserWarning,

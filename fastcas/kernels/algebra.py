@@ -107,6 +107,7 @@ def eigen(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> None:
 
 
 @serial
-def decompose(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> None:
-    """`eigen`, for Python to call."""
-    eigen(matrix, values, vectors)
+def decompose(matrices: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> None:
+    """`eigen` of each of a stack of matrices, for Python to call."""
+    for i in range(len(matrices)):
+        eigen(matrices[i], values[i], vectors[i])

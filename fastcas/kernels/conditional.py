@@ -13,7 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcas.kernels.crossing import INSIDE, PLACE, TURN, find_crossings
-from fastcas.kernels.terms import NEGATIVE, POSITIVE, TOTAL, Series, Terms, side_tail, side_value
+from fastcas.kernels.terms import (
+    COUNT,
+    NEGATIVE,
+    POSITIVE,
+    TOTAL,
+    Series,
+    Terms,
+    side_tail,
+    side_value,
+)
 from fastcas.simd.jit import inline, inner
 from fastcas.simd.lanes import Lanes, fma, load, maximum, splat, store, where
 from fastcas.simd.special import DENSITY_AT_0, bell, ndtr, ndtr_given_bell
@@ -28,6 +37,7 @@ _LOOSE, _TIGHT = 1e-3, 1e-7
 ONE, VALUE, FIRST_GROUP = 0, 1, 2
 SHARE, EDGE, RESIDUAL, LATER, LATER_BENT = range(5)
 FACTOR_GROUPS = 5
+OUTPUT, LEFT, RIGHT = range(3)  # Columns of `Sensitivities.entries`.
 
 
 class Levels(NamedTuple):
@@ -54,7 +64,7 @@ class Sensitivities(NamedTuple):
     """
 
     today: np.ndarray  # (problems, assets): each asset's part of the level that is fixed today
-    entries: np.ndarray  # (entries, 3): output, left, right; sorted by output
+    entries: np.ndarray  # (entries, 3), sorted by output
     weights: np.ndarray  # (problems, entries)
     outputs: int  # per level
 
@@ -62,7 +72,7 @@ class Sensitivities(NamedTuple):
 @inline
 def total_forward(terms: Terms) -> Lanes:
     """The mean of the sum over z."""
-    return load(terms.sides[0], TOTAL) - load(terms.sides[1], TOTAL)
+    return load(terms.sides[POSITIVE], TOTAL) - load(terms.sides[NEGATIVE], TOTAL)
 
 
 @inner
@@ -93,17 +103,16 @@ def payoffs(
         for i in range(count):
             z, turn = load(found, PLACE + 2 * i), load(found, TURN + 2 * i)
             if levels.payout == DENSITY:
-                slope = (
-                    side_value(terms, POSITIVE, order, z)[1]
-                    - side_value(terms, NEGATIVE, order, z)[1]
-                )
+                _, rising = side_value(terms, POSITIVE, order, z)
+                _, falling = side_value(terms, NEGATIVE, order, z)
+                slope = rising - falling
                 value += abs(turn) * DENSITY_AT_0 * bell(z) / maximum(abs(slope), 1e-300)
                 continue
             outward = where(z > 0.0, 1.0, -1.0)
             tail = ndtr(-abs(z))
             if levels.payout == VANILLA:
                 tail = fma(tail, -level, side_tail(terms, POSITIVE, order, z, outward))
-                if terms.members[1, 0]:
+                if terms.members[NEGATIVE, COUNT]:
                     tail -= side_tail(terms, NEGATIVE, order, z, outward)
             value = fma(turn * outward, tail, value)
         sign = -1.0 if levels.payout == DIGITAL and below else 1.0
@@ -198,9 +207,9 @@ def sensitivities(
             _fill_factors(terms, wanted.today[problem], sign, level, (inside, z, turn), table)
             inside, total = splat(0.0), splat(0.0)
             for e in range(len(entries)):
-                pair = load(table, entries[e, 1]) * load(table, entries[e, 2])
+                pair = load(table, entries[e, LEFT]) * load(table, entries[e, RIGHT])
                 total = fma(pair, weights[e], total)
-                if e + 1 == len(entries) or entries[e + 1, 0] != entries[e, 0]:
-                    row = first + entries[e, 0]
+                if e + 1 == len(entries) or entries[e + 1, OUTPUT] != entries[e, OUTPUT]:
+                    row = first + entries[e, OUTPUT]
                     store(out, row, fma(total, levels.scales[problem], load(out, row)))
                     total = splat(0.0)

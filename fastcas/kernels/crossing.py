@@ -8,6 +8,7 @@ h is monotone and safeguarded Newton finds the one crossing. Otherwise a march f
 import numpy as np
 
 from fastcas.kernels.terms import (
+    COUNT,
     HIGHEST,
     LOWEST,
     NEGATIVE,
@@ -155,8 +156,8 @@ def find_crossings(
 
     Newton stops after a step below `tolerance`, and so leaves an error of about its square.
     """
-    has_positive = terms.members[0, 0] > 0 or level < 0.0
-    has_negative = terms.members[1, 0] > 0 or level > 0.0
+    has_positive = terms.members[POSITIVE, COUNT] > 0 or level < 0.0
+    has_negative = terms.members[NEGATIVE, COUNT] > 0 or level > 0.0
     if not (has_positive and has_negative):
         store(found, INSIDE, 0.0 if has_negative else 1.0)
         return 0, 0

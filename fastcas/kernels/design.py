@@ -1,62 +1,52 @@
-"""Set `method="auto"` up for Gaussian terms, from the model alone: direction, order and controls.
+"""Set `method="auto"` up for Gaussian terms, from the model alone: direction, order and widths.
 
 Let t_j be the terms' means given z, taken where their sum meets the level.
 
 - z points along sum_j t_j grad X_j. The conditional payoff is then flat to first order in the other
   variables, however far away the level is.
 - To second order it moves with sum_j t_j X_j^2, whose eigenvectors order the leading variables.
-- The controls are sums of the conditional forwards, tilted to match the payoff's Taylor expansion
-  in them. Their means and second moments are lognormal moments.
+
+`docs/method.md` derives both.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numba import prange
 
 from fastcas.kernels.algebra import add_multiple, dot, eigen
-from fastcas.kernels.frame import Frame, bridge_turns, orient
-from fastcas.kernels.gaussian import LINEAR, Conditioning, Market, exponents
-from fastcas.simd.jit import inner, on_lanes
-from fastcas.simd.lanes import WIDTH, fma, lane_sum, load, splat, store
-from fastcas.simd.special import exp
+from fastcas.kernels.controls import SCRATCH_ROWS, choose_tilts, control_means
+from fastcas.kernels.frame import COSINE, FIRST, MIDDLE, SINE, Frame, bridge_turns, orient
+from fastcas.kernels.gaussian import Conditioning, Market, add_gradient, exponents, load_onto_terms
+from fastcas.kernels.steepness import steepness
+from fastcas.simd.jit import inner, parallel_on_lanes, worker
+from fastcas.simd.lanes import LANE_NUMBERS, WIDTH, fma, load, splat, store, where
+from fastcas.simd.threads import bind, call, left_undone, new_cursor, next_task
 
-# Columns of `summary`. LEFT_OVER is the largest variance that z leaves in a term. STRAIN is how
-# much of a leading variable's Gaussian decay the payoff's growth cancels, at the furthest level: at
-# 1 the mass has left the origin. WIDTHS are the standard deviations to sample those variables with.
-# STEEPNESS bounds how fast the crossing moves with the other variables; see `_steepness`.
-LEFT_OVER, STRAIN, STEEPNESS, WIDTHS = range(4)
 # The widest variable is sampled this much wider. What the controls leave grows like a power of it,
 # and the weight then takes the integrand to zero at the faces of the cube, as Sobol' points need.
 _WIDENING = 0.6
 _HELD = np.False_  # As a literal, Numba would compile a second copy of `_aim` for it.
 
 
-@inner
-def _load_onto_terms(market: Market, problem: int, direction: np.ndarray, out: np.ndarray) -> None:
-    """out_j = X_j at the increments `direction`."""
-    scales, factors = market.scales[problem], market.factors[problem]
-    steps, (varying, assets, count) = len(scales), factors.shape
-    for asset in range(assets):
-        total = 0.0
-        for step in range(steps):
-            for f in range(count):
-                factor = factors[min(step, varying - 1), asset, f]
-                total += scales[step] * factor * direction[f * steps + step]
-            out[asset * steps + step] = total
+class Brief(NamedTuple):
+    """What the set-up is told of each problem."""
+
+    levels: np.ndarray  # (problems, 1 or 3): the one to aim at, between the least and the greatest
+    shares: np.ndarray  # (problems,): the error allowed, as a share of what a path can pay
+    aimed: bool  # if not, `Conditioning.loadings` holds the direction on entry
 
 
-@inner
-def _add_gradient(market: Market, problem: int, weights: np.ndarray, out: np.ndarray) -> None:
-    """out += sum_j weights_j grad X_j: the transpose of `_load_onto_terms`."""
-    scales, factors = market.scales[problem], market.factors[problem]
-    steps, (varying, assets, count) = len(scales), factors.shape
-    for asset in range(assets):
-        later = 0.0
-        for step in range(steps - 1, -1, -1):
-            later += weights[asset * steps + step]
-            for f in range(count):
-                factor = factors[min(step, varying - 1), asset, f]
-                out[f * steps + step] += later * scales[step] * factor
+class Survey(NamedTuple):
+    """What it finds out."""
+
+    left_over: np.ndarray  # (problems,): the largest variance that z leaves in a term
+    # How much of a leading variable's Gaussian decay the payoff's growth cancels, at the furthest
+    # level. At 1 the mass has left the origin.
+    strain: np.ndarray
+    steepness: np.ndarray  # see `kernels.steepness`
+    widths: np.ndarray  # (problems, leading): the standard deviations to sample with
 
 
 @inner
@@ -100,7 +90,7 @@ def _aim(
     loadings, shares, gradient = vectors
     forwards = market.forwards[problem]
     z, giving_up = 0.0, 40
-    _load_onto_terms(market, problem, direction, loadings)
+    load_onto_terms(market, problem, direction, loadings)
     for iteration in range(giving_up + 2):
         if iteration >= giving_up:
             z = 0.0
@@ -109,7 +99,7 @@ def _aim(
         if free:
             for i in range(len(gradient)):
                 gradient[i] = 0.0
-            _add_gradient(market, problem, shares, gradient)
+            add_gradient(market, problem, shares, gradient)
             if _normalise(gradient) < 1e-12:  # The terms' moves cancel: any direction will do.
                 for i in range(len(gradient)):
                     gradient[i] = 0.0 if i else 1.0
@@ -117,7 +107,7 @@ def _aim(
             # Averaging with the last direction damps the swing that large loadings cause.
             add_multiple(direction, 1e6 if iteration == giving_up else 2.0, gradient)
             _normalise(direction)
-            _load_onto_terms(market, problem, direction, loadings)
+            load_onto_terms(market, problem, direction, loadings)
             gap = _shares(forwards, loadings, level, z, shares)
         slope = dot(shares, loadings)
         step = min(max(-gap / slope, -8.0), 8.0) if slope else 0.0
@@ -126,146 +116,6 @@ def _aim(
             break
         z += moved
     return z
-
-
-@inner
-def _control_means(
-    market: Market,
-    conditioning: Conditioning,
-    problem: int,
-    history: np.ndarray,
-    scratch: tuple[np.ndarray, np.ndarray],
-) -> None:
-    """Fill in the convexity, and the means of the controls.
-
-    For tilts u and v, the covariance of two controls is sum_jl u_j F_j v_l F_l (exp(C_jl) - 1),
-    with C the covariance of the exponents given z. `history` (assets, steps) is scratch too;
-    `scratch` is three padded rows of terms, seen as lanes and flat.
-    """
-    forwards, scales = market.forwards[problem], market.scales[problem]
-    factors, loadings = market.factors[problem], conditioning.loadings[problem]
-    tilts, means = conditioning.tilts[problem], conditioning.means[problem]
-    steps, (varying, assets, _) = len(scales), factors.shape
-    rows, flat = scratch
-    for j in range(flat.shape[1]):
-        for i in range(3):
-            flat[i, j] = tilts[i, j] * forwards[j] if i < 2 and j < len(forwards) else 0.0
-    for i in range(len(means)):
-        means[i] = dot(tilts[i], forwards) if i < LINEAR else 0.0
-    for asset in range(assets):
-        for other in range(asset + 1):
-            total, rate = 0.0, 0.0
-            for step in range(steps):
-                if step < varying:
-                    rate = dot(factors[step, asset], factors[step, other])
-                total += scales[step] * scales[step] * rate
-                history[other, step] = total
-        for step in range(steps):
-            j = asset * steps + step
-            for other in range(asset + 1):
-                for k in range(steps if other < asset else step + 1):
-                    shared = history[other, min(k, step)]
-                    flat[2, other * steps + k] = shared - loadings[j] * loadings[other * steps + k]
-            conditioning.convexity[problem, j] = 0.5 * flat[2, j]
-            # Entries past j are zero, so this sums one triangle; the diagonal is halved below.
-            first, second = splat(0.0), splat(0.0)
-            for block in range(j // WIDTH + 1):
-                excess = exp(load(rows[2], block)) - 1.0
-                first = fma(excess, load(rows[0], block), first)
-                second = fma(excess, load(rows[1], block), second)
-            u, v, own = flat[0, j], flat[1, j], 0.5 * math.expm1(flat[2, j])
-            with_u, with_v = lane_sum(first) - own * u, lane_sum(second) - own * v
-            means[LINEAR] += 2.0 * u * with_u
-            means[LINEAR + 1] += u * with_v + v * with_u
-            means[LINEAR + 2] += 2.0 * v * with_v
-
-
-@inner
-def _steepness(
-    market: Market,
-    conditioning: Conditioning,
-    problem: int,
-    level: float,
-    z: float,
-    reach: float,
-    vectors: tuple[np.ndarray, np.ndarray, np.ndarray],
-) -> float:
-    """Bound the crossing's slope in the other variables: infinite if two crossings may merge.
-
-    The slope is the gradient of the sides' log ratio across z, over its gradient along z. A side's
-    gradient is the mean of its terms' gradients v_j, weighted by their shares. Within `reach` of
-    the crossing a share grows at most by exp(reach |v_j - mean|), which gives one bound. If the
-    loadings of one side all lie above the other's there is a second, which holds everywhere.
-    """
-    shares, overlaps, gradient = vectors
-    forwards, loadings = market.forwards[problem], conditioning.loadings[problem]
-    convexity, way = conditioning.convexity[problem], math.copysign(1.0, dot(shares, loadings))
-    along, across = abs(dot(shares, loadings)), 0.0
-    # The rising side's least loading, and the falling side's greatest and its largest deviation.
-    least = 0.0 if way * level < 0.0 else np.inf
-    most, wander = 0.0 if way * level > 0.0 else -np.inf, 0.0
-    for j in range(len(forwards)):
-        if way * forwards[j] > 0.0:
-            least = min(least, loadings[j])
-        elif forwards[j]:
-            most, wander = max(most, loadings[j]), max(wander, abs(2.0 * convexity[j]) ** 0.5)
-    # A second crossing would be on the far side of the origin.
-    reach += 0.0 if least > most else abs(z)
-    for part in range(3):  # The falling side, both together, and the rising side.
-        side = way * (part - 1.0)
-        rest = 1.0  # The level's share.
-        for j in range(len(forwards)):
-            overlaps[j] = shares[j] if not side else max(side * shares[j], 0.0)
-            rest -= overlaps[j]
-        for i in range(len(gradient)):
-            gradient[i] = 0.0
-        _add_gradient(market, problem, overlaps, gradient)
-        centre = dot(overlaps, loadings)
-        square = max(dot(gradient, gradient) - centre * centre, 0.0)
-        if not side:
-            across += square**0.5
-            continue
-        _load_onto_terms(market, problem, gradient, overlaps)
-        for j in range(len(forwards) + 1):
-            share, offset, apart = rest if side * level < 0.0 else 0.0, -centre, square
-            if j < len(forwards):
-                share, offset = max(side * shares[j], 0.0), loadings[j] - centre
-                apart = abs(square + 2.0 * (convexity[j] - overlaps[j] + centre * loadings[j]))
-            growth = math.exp(min(reach * (apart + offset * offset) ** 0.5, 600.0))
-            gain = min(share * growth, 1.0) - share
-            across += gain * apart**0.5
-            along -= gain * max(-way * side * offset, 0.0)
-    bound = across / along if along > 0.0 else np.inf
-    if least - most > 1e-9 * abs(least):
-        everywhere = 0.0
-        for j in range(len(forwards)):
-            if way * forwards[j] > 0.0:
-                deviation = abs(2.0 * convexity[j]) ** 0.5
-                everywhere = max(everywhere, (deviation + wander) / (loadings[j] - most))
-        bound = min(bound, everywhere)
-    return bound
-
-
-@inner
-def _choose_tilts(forwards: np.ndarray, loadings: np.ndarray, z: float, tilts: np.ndarray) -> None:
-    """Fill `tilts` (LINEAR, terms), each scaled so that sum_j |tilt_j F_j| is 1."""
-    size, centre = 1e-300, 0.0
-    for j in range(len(forwards)):
-        tilts[0, j] = math.exp(min(loadings[j] * (z - 0.5 * loadings[j]), 600.0))
-        size += abs(tilts[0, j] * forwards[j])
-        centre += abs(tilts[0, j] * forwards[j]) * loadings[j]
-    for j in range(len(forwards)):
-        offset = loadings[j] - centre / size
-        tilts[1, j] = tilts[0, j] * offset
-        tilts[2, j] = math.erfc(math.copysign(0.5**0.5, z) * (z - loadings[j]))
-        tilts[3, j] = tilts[1, j] * offset
-        tilts[4, j] = 1.0
-    for i in range(LINEAR):
-        tilt, size = tilts[i], 1e-300
-        for j in range(len(forwards)):
-            size += abs(tilt[j] * forwards[j])
-        for j in range(len(forwards)):
-            tilt[j] = tilt[j] / size if forwards[j] else 0.0
 
 
 @inner
@@ -285,48 +135,51 @@ def _lay_bridge(
     for i in range(len(direction)):
         mirror[i] = direction[i]
     for i in range(len(turns) - 1, -1, -1):
-        left, right = frame.splits[i, 0], frame.splits[i, 1]
-        a, b, cosine, sine = mirror[left], mirror[right], turns[i, 0], turns[i, 1]
+        left, right = frame.splits[i, FIRST], frame.splits[i, MIDDLE]
+        a, b, cosine, sine = mirror[left], mirror[right], turns[i, COSINE], turns[i, SINE]
         mirror[left], mirror[right] = cosine * a + sine * b, sine * a - cosine * b
     mirror[0] += math.copysign(1.0, mirror[0])
     _normalise(mirror)
 
 
-@on_lanes
-def design(
+@worker
+def _design_tasks(
+    cursor: np.ndarray,
     market: Market,
-    levels: np.ndarray,
-    reaches: np.ndarray,
-    aimed: bool,
+    brief: Brief,
     frame: Frame,
     conditioning: Conditioning,
-    summary: np.ndarray,
+    survey: Survey,
 ) -> None:
-    """Fill in `conditioning` and `summary`, aiming at the middle of each row of `levels`.
+    """Fill in `conditioning` and `survey`, one problem to a task.
 
     A frame with a mirror, and a head that is zero, is filled in too. A frame without one is a given
-    rotation, and is kept. Unless z is to be `aimed`, `conditioning.loadings` holds its direction on
-    entry.
+    rotation, and is kept.
     """
     terms, increments = market.forwards.shape[1], len(frame.slots)
-    free = frame.mirror.shape[1] > 0
-    leading = summary.shape[1] - WIDTHS
+    free, leading, count = frame.mirror.shape[1] > 0, survey.widths.shape[1], brief.levels.shape[1]
     direction, gradient = np.empty(increments), np.empty(increments)
     elapsed, shares, overlaps = np.empty(increments + 1), np.empty(terms), np.empty(terms)
     history = np.empty((market.factors.shape[2], market.scales.shape[1]))
-    rows = np.empty((3, terms // WIDTH + 1, WIDTH))
-    flat = rows.reshape(3, rows.shape[1] * WIDTH)
+    rows = np.empty((SCRATCH_ROWS, terms // WIDTH + 1, WIDTH))
+    flat = rows.reshape(SCRATCH_ROWS, rows.shape[1] * WIDTH)
     y, x = np.empty((increments, WIDTH)), np.empty((increments, WIDTH))
     spare, residuals = np.empty((increments, WIDTH)), np.empty((terms, WIDTH))
     curvature, axes = np.empty((leading, leading)), np.empty((leading, leading))
-    for problem in range(len(levels)):
+    # Lane i carries a unit of leading variable i through to the exponents.
+    for i in range(increments):
+        store(y, i, where(abs(load(LANE_NUMBERS, 0) - i) < 0.5, 1.0, 0.0))
+    while True:
+        problem = next_task(cursor)
+        if problem >= len(brief.levels):
+            break
         loadings, head = conditioning.loadings[problem], frame.head[problem]
         for i in range(increments):
-            direction[i] = 0.0 if aimed else loadings[i]
-        vectors, count = (loadings, shares, gradient), levels.shape[1]
-        z = _aim(market, problem, levels[problem, count // 2], aimed, direction, vectors)
-        _choose_tilts(market.forwards[problem], loadings, z, conditioning.tilts[problem])
-        _control_means(market, conditioning, problem, history, (rows, flat))
+            direction[i] = 0.0 if brief.aimed else loadings[i]
+        vectors, levels = (loadings, shares, gradient), brief.levels[problem]
+        z = _aim(market, problem, levels[count // 2], brief.aimed, direction, vectors)
+        choose_tilts(market.forwards[problem], loadings, z, conditioning.tilts[problem])
+        control_means(market, conditioning, problem, history, (rows, flat))
         largest, left_over = 0.0, 0.0
         for j in range(terms):
             if market.forwards[problem, j]:
@@ -336,14 +189,10 @@ def design(
             _lay_bridge(market, frame, problem, direction, elapsed)
             for i in range(leading):
                 head[i + 1, i] = 1.0
-        # Lane i carries a unit of leading variable i through to the exponents.
-        for i in range(increments):
-            for lane in range(WIDTH):
-                y[i, lane] = 1.0 if i == lane else 0.0
         orient(frame, problem, y, spare, x)
         exponents(market, problem, x, residuals)
         # The crossing falls by y' curvature y / 2.
-        slope, bends = dot(shares, loadings), summary[problem, WIDTHS:]
+        slope, bends = dot(shares, loadings), survey.widths[problem]
         slope = math.copysign(max(abs(slope), 1e-3 * largest, 1e-100), slope)
         for i in range(leading):
             total = splat(0.0)
@@ -358,31 +207,38 @@ def design(
             for i in range(leading):
                 for k in range(leading):
                     head[i + 1, k] = axes[k, i]
-        strain, steepness = 0.0, 0.0
+        strain, steepest = 0.0, 0.0
+        # This many standard deviations out, the mass falls below the error that is allowed.
+        reach = (-2.0 * math.log(min(max(brief.shares[problem], 1e-11), 1e-4))) ** 0.5 - 0.3
+        scratch = (shares, overlaps, gradient)
         for k in range(count):
-            level = levels[problem, k]
             if count > 1:
-                z = _aim(market, problem, level, _HELD, direction, vectors)
+                z = _aim(market, problem, levels[k], _HELD, direction, vectors)
             for i in range(leading):
                 strain = max(strain, z * bends[i])
-            reach, scratch = reaches[problem], (shares, overlaps, gradient)
-            bound = _steepness(market, conditioning, problem, level, z, reach, scratch)
-            steepness = max(steepness, bound)
-        summary[problem, STEEPNESS] = steepness
-        summary[problem, LEFT_OVER], summary[problem, STRAIN] = left_over, strain
+            bound = steepness(market, conditioning, problem, levels[k], z, reach, scratch)
+            steepest = max(steepest, bound)
+        survey.left_over[problem], survey.strain[problem] = left_over, strain
+        survey.steepness[problem] = steepest
         _normalise(bends)
         for i in range(leading):
             bends[i] = 1.0 + _WIDENING * abs(bends[i])
 
 
-@on_lanes
-def mark_one_sided(forwards: np.ndarray, levels: np.ndarray, mask: np.ndarray) -> None:
-    """Set `mask` (problems, levels) where the sum, less the level, has terms of only one sign."""
-    for problem in range(len(levels)):
-        positive, negative = False, False
-        for j in range(forwards.shape[1]):
-            positive |= forwards[problem, j] > 0.0
-            negative |= forwards[problem, j] < 0.0
-        for k in range(levels.shape[1]):
-            level = levels[problem, k]
-            mask[problem, k] = not ((positive or level < 0.0) and (negative or level > 0.0))
+@parallel_on_lanes
+def design(
+    threads: int,
+    market: Market,
+    brief: Brief,
+    frame: Frame,
+    conditioning: Conditioning,
+    survey: Survey,
+) -> None:
+    """Run `_design_tasks` on every thread."""
+    cursor = new_cursor()
+    task, data = bind(_design_tasks, (cursor, market, brief, frame, conditioning, survey))
+    if threads > 1:
+        for _ in prange(threads):
+            call(task, data)
+    if left_undone(threads, cursor):
+        _design_tasks(cursor, market, brief, frame, conditioning, survey)

@@ -8,7 +8,7 @@ Several *scenarios* (a coarser grid, a bumped parameter) run on each block of in
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numba
 import numpy as np
@@ -25,11 +25,13 @@ from fastcas.simd.special import exp, log
 
 # step(state, normal, dt, rho, parameters) -> (next state, integrated variance, move). `move` is
 # the part of the log-return that the step's normal drives, and exp(move) has mean 1.
-Step = Callable[[Lanes, Lanes, float, float, Any], tuple[Lanes, Lanes, Lanes]]
+Moved = tuple[Lanes, Lanes, Lanes]
+Step = Callable[[Lanes, Lanes, float, float, np.ndarray], Moved]
 
 # Rows of the cell through which a step is called.
 _STATE, _NORMAL, _VARIANCE, _MOVE = range(4)
 CELL_ROWS = 4
+_INITIAL, _RHO, _OWN = range(3)  # Columns of `Diffusion.parameters`.
 
 
 class Diffusion(NamedTuple):
@@ -46,7 +48,13 @@ class Diffusion(NamedTuple):
     levels: Levels  # with a row for each scenario
 
 
-def compile_step(step: Step) -> Any:
+class CompiledStep(Protocol):
+    """A step as a C function."""
+
+    address: int
+
+
+def compile_step(step: Step) -> CompiledStep:
     """Compile a model's step to a C function. Keep the result for as long as its `address`."""
     register_jitable(**INNER_FLAGS)(step)
 
@@ -54,7 +62,7 @@ def compile_step(step: Step) -> Any:
         cell = numba.carray(cell_pointer, (CELL_ROWS, WIDTH))
         parameters = numba.carray(parameters_pointer, count)
         state, normal = load(cell, _STATE), load(cell, _NORMAL)
-        state, variance, move = step(state, normal, dt, parameters[1], parameters[2:])
+        state, variance, move = step(state, normal, dt, parameters[_RHO], parameters[_OWN:])
         store(cell, _STATE, state)
         store(cell, _VARIANCE, variance)
         store(cell, _MOVE, move)
@@ -101,8 +109,8 @@ def _walk(model: Diffusion, scenario: int, x: np.ndarray, cell: np.ndarray, term
     """Run the variance; leave each interval's move in `forwards`, its own noise in `loadings`."""
     parameters, durations = model.parameters[scenario], model.durations[scenario]
     stride, intervals = model.strides[scenario], len(model.ends)
-    own_share = max(1.0 - parameters[1] * parameters[1], 0.0) / stride
-    store(cell, _STATE, parameters[0])
+    own_share = max(1.0 - parameters[_RHO] * parameters[_RHO], 0.0) / stride
+    store(cell, _STATE, parameters[_INITIAL])
     step = 0
     for interval in range(intervals):
         variance, move = splat(0.0), splat(0.0)
@@ -148,7 +156,9 @@ def _condition(model: Diffusion, scenario: int, x: np.ndarray, terms: Terms) -> 
 
 
 @evaluates(Diffusion)
-def _payoffs(model: Any, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
+def _payoffs(
+    model: Diffusion, problem: int, fresh: bool, x: np.ndarray, work: Work, out: np.ndarray
+) -> None:
     scenarios, count = model.levels.values.shape
     for scenario in range(scenarios):
         sort_sides(model.forwards[scenario], work.terms.members)

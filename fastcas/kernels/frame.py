@@ -9,6 +9,8 @@ from fastcas.simd.lanes import Lanes, fma, load, splat, store
 from fastcas.simd.special import exp
 
 HERMITE_DEGREE = 4
+FIRST, MIDDLE, END = range(3)  # Columns of `Frame.splits`.
+COSINE, SINE = range(2)  # Columns of `Frame.turns`.
 
 
 class Frame(NamedTuple):
@@ -24,7 +26,7 @@ class Frame(NamedTuple):
     head: np.ndarray  # (problems, rows, columns)
     mirror: np.ndarray  # (problems, increments or 0): unit normal of the reflection
     slots: np.ndarray  # (increments,): the increment at which each coordinate enters the bridge
-    splits: np.ndarray  # (splits, 3): increments [first, end) are split at `middle`
+    splits: np.ndarray  # (splits, 3): increments [FIRST, END) are split at MIDDLE
     turns: np.ndarray  # (problems, splits, 2): square roots of the halves' shares of variance
     monomials: np.ndarray  # (controls, 3): rows of the Hermite table to multiply together
 
@@ -93,17 +95,17 @@ def orient(frame: Frame, problem: int, y: np.ndarray, spare: np.ndarray, x: np.n
         store(x, i, fma(depth, frame.mirror[problem, i], load(x, i)))
     splits, turns = frame.splits, frame.turns[problem]
     for i in range(len(splits)):
-        turn(x, splits[i, 0], splits[i, 1], turns[i, 0], turns[i, 1])
+        turn(x, splits[i, FIRST], splits[i, MIDDLE], turns[i, COSINE], turns[i, SINE])
 
 
 @inner
 def bridge_turns(elapsed: np.ndarray, splits: np.ndarray, turns: np.ndarray) -> None:
     """Fill `turns` (splits, 2), given the variance `elapsed` before each increment, and after."""
     for i in range(len(splits)):
-        start = elapsed[splits[i, 0]]
-        whole = elapsed[splits[i, 2]] - start
-        share = (elapsed[splits[i, 1]] - start) / whole if whole > 0.0 else 1.0
-        turns[i, 0], turns[i, 1] = share**0.5, (1.0 - share) ** 0.5
+        start = elapsed[splits[i, FIRST]]
+        whole = elapsed[splits[i, END]] - start
+        share = (elapsed[splits[i, MIDDLE]] - start) / whole if whole > 0.0 else 1.0
+        turns[i, COSINE], turns[i, SINE] = share**0.5, (1.0 - share) ** 0.5
 
 
 @serial

@@ -6,7 +6,7 @@ belongs to factor f.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,11 +22,12 @@ from fastcas.kernels.conditional import (
 from fastcas.kernels.frame import product
 from fastcas.kernels.sweep import Work, evaluates
 from fastcas.kernels.terms import Series, prepare, sort_sides
-from fastcas.simd.jit import inner
+from fastcas.simd.jit import inner, on_lanes
 from fastcas.simd.lanes import fma, load, splat, store
 from fastcas.simd.special import exp
 
 # The controls are LINEAR tilted sums of the terms, and the PRODUCTS of pairs of the first two.
+AT_CROSSING, OFFSET, EXERCISED, OFFSET_SQUARED, FORWARD = range(5)
 LINEAR, PRODUCTS = 5, 3
 # Then may come bells exp(-rate Q), for a quadratic form Q of mean 1: each less its mean, and each
 # times three odd functions of the exponents. They are bounded, and so suit a bounded payoff whose
@@ -70,6 +71,9 @@ class GaussianSensitivities(NamedTuple):
     wanted: Sensitivities
 
 
+_Gaussian = GaussianPayoffs | GaussianSensitivities
+
+
 @inner
 def exponents(market: Market, problem: int, x: np.ndarray, out: np.ndarray) -> None:
     """Write each term's X, for increments `x`, to `out` (terms, WIDTH)."""
@@ -86,7 +90,48 @@ def exponents(market: Market, problem: int, x: np.ndarray, out: np.ndarray) -> N
 
 
 @inner
-def _bell_controls(model: Any, problem: int, work: Work, out: np.ndarray) -> None:
+def load_onto_terms(market: Market, problem: int, direction: np.ndarray, out: np.ndarray) -> None:
+    """out_j = X_j at the increments `direction`."""
+    scales, factors = market.scales[problem], market.factors[problem]
+    steps, (varying, assets, count) = len(scales), factors.shape
+    for asset in range(assets):
+        total = 0.0
+        for step in range(steps):
+            for f in range(count):
+                factor = factors[min(step, varying - 1), asset, f]
+                total += scales[step] * factor * direction[f * steps + step]
+            out[asset * steps + step] = total
+
+
+@inner
+def add_gradient(market: Market, problem: int, weights: np.ndarray, out: np.ndarray) -> None:
+    """out += sum_j weights_j grad X_j: the transpose of `load_onto_terms`."""
+    scales, factors = market.scales[problem], market.factors[problem]
+    steps, (varying, assets, count) = len(scales), factors.shape
+    for asset in range(assets):
+        later = 0.0
+        for step in range(steps - 1, -1, -1):
+            later += weights[asset * steps + step]
+            for f in range(count):
+                factor = factors[min(step, varying - 1), asset, f]
+                out[f * steps + step] += later * scales[step] * factor
+
+
+@on_lanes
+def mark_one_sided(forwards: np.ndarray, levels: np.ndarray, mask: np.ndarray) -> None:
+    """Set `mask` (problems, levels) where the sum, less the level, has terms of only one sign."""
+    for problem in range(len(levels)):
+        positive, negative = False, False
+        for j in range(forwards.shape[1]):
+            positive |= forwards[problem, j] > 0.0
+            negative |= forwards[problem, j] < 0.0
+        for k in range(levels.shape[1]):
+            level = levels[problem, k]
+            mask[problem, k] = not ((positive or level < 0.0) and (negative or level > 0.0))
+
+
+@inner
+def _bell_controls(model: _Gaussian, problem: int, work: Work, out: np.ndarray) -> None:
     """Write the BELLS controls, from the exponents in `work.terms.forwards`."""
     tilts, forwards = model.conditioning.tilts[problem], model.market.forwards[problem]
     bells = model.conditioning.bells[problem]
@@ -95,9 +140,9 @@ def _bell_controls(model: Any, problem: int, work: Work, out: np.ndarray) -> Non
         form = fma(load(work.variables, i) * bells[i], load(work.variables, i), form)
     for j in range(len(forwards)):
         exponent = load(work.terms.forwards, j)
-        first = fma(exponent, tilts[LINEAR - 1, j] * forwards[j], first)
-        second = fma(exponent, tilts[1, j] * forwards[j], second)
-        cubic = fma(exponent * exponent, exponent * (tilts[0, j] * forwards[j]), cubic)
+        first = fma(exponent, tilts[FORWARD, j] * forwards[j], first)
+        second = fma(exponent, tilts[OFFSET, j] * forwards[j], second)
+        cubic = fma(exponent * exponent, exponent * (tilts[AT_CROSSING, j] * forwards[j]), cubic)
     for k in range(len(BELL_RATES)):
         rate, inverse_square = BELL_RATES[k], 1.0
         for i in range(len(bells)):
@@ -110,7 +155,9 @@ def _bell_controls(model: Any, problem: int, work: Work, out: np.ndarray) -> Non
 
 
 @inner
-def _condition(model: Any, problem: int, fresh: bool, work: Work, controls: np.ndarray) -> Series:
+def _condition(
+    model: _Gaussian, problem: int, fresh: bool, work: Work, controls: np.ndarray
+) -> Series:
     """Turn the exponents in `work.terms.forwards` into conditional forwards; write the controls."""
     forwards, conditioning = model.market.forwards[problem], model.conditioning
     terms = work.terms
@@ -135,14 +182,23 @@ def _condition(model: Any, problem: int, fresh: bool, work: Work, controls: np.n
 
 
 @evaluates(GaussianPayoffs)
-def _payoffs(model: Any, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
+def _payoffs(
+    model: GaussianPayoffs, problem: int, fresh: bool, x: np.ndarray, work: Work, out: np.ndarray
+) -> None:
     exponents(model.market, problem, x, work.terms.forwards)
     series = _condition(model, problem, fresh, work, out[model.levels.values.shape[1] :])
     payoffs(work.terms, series, model.levels, problem, work.found, out)
 
 
 @evaluates(GaussianSensitivities)
-def _sensitivities(model: Any, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
+def _sensitivities(
+    model: GaussianSensitivities,
+    problem: int,
+    fresh: bool,
+    x: np.ndarray,
+    work: Work,
+    out: np.ndarray,
+) -> None:
     terms, table = work.terms, work.scratch
     exponents(model.market, problem, x, terms.forwards)
     steps = model.market.scales.shape[1]

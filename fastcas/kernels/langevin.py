@@ -5,7 +5,7 @@
 Given the state before it, the last step leaves each species Gaussian.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from fastcas.simd.special import DENSITY_AT_0, bell, exp, ndtr
 # What the columns hold, for the observed species X: P(X <= level); the density at each level; the
 # mean of X - level, and of its square; a logistic step in X about each level; or every species.
 CDF, PDF, MOMENTS, SMOOTHED, COUNTS = range(5)
+REACTION, SPECIES, AMOUNT = range(3)  # Columns of `Langevin.factors` and `Langevin.changes`.
 _NONE = np.empty(0)
 
 
@@ -50,8 +51,8 @@ def _advance(model: Langevin, stride: int, x: np.ndarray, scratch: np.ndarray) -
             store(events, r, model.rates[r] * model.dt * stride)
         for i in range(len(factors)):
             # A count too low to react gives no propensity. The state itself is not clipped.
-            available = maximum(load(scratch, factors[i, 1]) - factors[i, 2], 0.0)
-            store(events, factors[i, 0], load(events, factors[i, 0]) * available)
+            available = maximum(load(scratch, factors[i, SPECIES]) - factors[i, AMOUNT], 0.0)
+            store(events, factors[i, REACTION], load(events, factors[i, REACTION]) * available)
         if step + stride <= model.drawn:
             for r in range(reactions):
                 normal = load(x, r * model.drawn + step)
@@ -59,7 +60,11 @@ def _advance(model: Langevin, stride: int, x: np.ndarray, scratch: np.ndarray) -
                     normal = (normal + load(x, r * model.drawn + step + 1)) * 0.5**0.5
                 store(events, r, fma(sqrt(load(events, r)), normal, load(events, r)))
         for i in range(len(changes)):
-            count, which, change = load(events, changes[i, 0]), changes[i, 1], changes[i, 2]
+            count, which, change = (
+                load(events, changes[i, REACTION]),
+                changes[i, SPECIES],
+                changes[i, AMOUNT],
+            )
             store(scratch, which, fma(count, change, load(scratch, which)))
             if which == model.observed and step + stride > model.drawn:
                 variance = fma(count, change * change, variance)
@@ -67,7 +72,9 @@ def _advance(model: Langevin, stride: int, x: np.ndarray, scratch: np.ndarray) -
 
 
 @evaluates(Langevin)
-def _statistics(model: Any, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
+def _statistics(
+    model: Langevin, problem: int, fresh: bool, x: np.ndarray, work: Work, out: np.ndarray
+) -> None:
     count = len(model.levels)
     for grid in range(model.grids):
         variance = _advance(model, grid + 1, x, work.scratch)

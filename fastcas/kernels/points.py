@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcas.simd.jit import inline, inner
-from fastcas.simd.lanes import WIDTH, load, splat, store, where, xor_bits
+from fastcas.simd.lanes import LANE_NUMBERS, WIDTH, load, splat, store, where, xor_bits
 from fastcas.simd.special import ndtri
 
 SCRAMBLINGS = 16
@@ -40,31 +40,46 @@ def _random_word(key: int, replicate: int, coordinate: int) -> np.uint64:
 
 
 @inner
-def _seek(points: Points, replicate: int, block: int, digits: np.ndarray) -> None:
-    """Set `digits` (dim, WIDTH) to 1 plus the points of `block`, in the net's natural order."""
+def _seek(points: Points, replicate: int, span: int, block: int, digits: np.ndarray) -> None:
+    """Set `digits` (dim, WIDTH) to 1 plus the points of `block`, in the net's natural order.
+
+    Each run of `span` lanes belongs to one replicate, from `replicate` on.
+    """
     for i in range(len(digits)):
-        word = _random_word(points.key, replicate, i)
-        pick = word % np.uint64(SCRAMBLINGS)
-        value = splat(1.0 + (word >> np.uint64(12)) * 2.0**-52)
-        for bit in range(_LANE_BITS):
-            has_bit = load(_LANE_HAS_BIT, bit) > 0.0
-            value = xor_bits(value, where(has_bit, points.columns[i, pick, bit], 0.0))
-        bit = 0
-        while block >> bit:
-            if block >> bit & 1:
-                value = xor_bits(value, points.columns[i, pick, _LANE_BITS + bit])
-            bit += 1
-        store(digits, i, value)
+        all_runs = splat(0.0)
+        for run in range(WIDTH // span):
+            word = _random_word(points.key, replicate + run, i)
+            pick = word % np.uint64(SCRAMBLINGS)
+            value = splat(1.0 + (word >> np.uint64(12)) * 2.0**-52)
+            bit = 0
+            while 1 << bit < span:
+                has_bit = load(_LANE_HAS_BIT, bit) > 0.0
+                value = xor_bits(value, where(has_bit, points.columns[i, pick, bit], 0.0))
+                bit += 1
+            bit = 0
+            while block >> bit:
+                if block >> bit & 1:
+                    value = xor_bits(value, points.columns[i, pick, _LANE_BITS + bit])
+                bit += 1
+            all_runs = where(load(LANE_NUMBERS, 0) >= run * span, value, all_runs)
+        store(digits, i, all_runs)
 
 
 @inner
 def draw(
-    points: Points, replicate: int, first: int, step: int, digits: np.ndarray, normals: np.ndarray
+    points: Points,
+    replicate: int,
+    span: int,
+    first: int,
+    step: int,
+    digits: np.ndarray,
+    normals: np.ndarray,
 ) -> None:
     """Fill `normals` (dim + 1, WIDTH) with the `step`-th block after `first`, weights last.
 
     A net's blocks are visited in Gray-code order, one exclusive or apart, so calls must come with
-    `step` = 0, 1, ... up to a power of two that divides `first`.
+    `step` = 0, 1, ... up to a power of two that divides `first`. With a `span` below WIDTH,
+    the one block holds the first points of several replicates.
     """
     dim = len(digits)
     if points.nodes.size:
@@ -72,7 +87,7 @@ def draw(
             store(normals, i, load(points.nodes[replicate, first + step], i))
         return
     if step == 0:
-        _seek(points, replicate, first, digits)
+        _seek(points, replicate, span, first, digits)
     else:
         bit = 0
         while not step >> bit & 1:

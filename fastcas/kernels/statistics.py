@@ -61,18 +61,19 @@ def regress(samples: np.ndarray, order: np.ndarray, noise: np.ndarray, slopes: n
 
 
 @on_lanes
-def summarise(replicates: np.ndarray, out: np.ndarray) -> None:
-    """Write means and standard errors of (problems, replicates, columns) to (2, ., columns)."""
+def summarise(replicates: np.ndarray, means: np.ndarray, errors: np.ndarray) -> None:
+    """Write the means and standard errors of `replicates` (problems, replicates, columns)."""
     problems, count, columns = replicates.shape
     for problem in range(problems):
         for column in range(columns):
-            mean, spread = 0.0, 0.0
+            mean, largest, spread = 0.0, 1e-300, 0.0
             for r in range(count):
                 mean += replicates[problem, r, column]
+                largest = max(largest, abs(replicates[problem, r, column]))
             mean /= count
             for r in range(count):  # Squares would underflow far out in a tail.
-                spread = math.hypot(spread, replicates[problem, r, column] - mean)
-            out[0, problem, column] = mean
-            out[1, problem, column] = spread / math.sqrt(count * (count - 1.0)) + ROUNDING * abs(
-                mean
-            )
+                gap = (replicates[problem, r, column] - mean) / largest
+                spread += gap * gap
+            means[problem, column] = mean
+            error = largest * math.sqrt(spread / (count * (count - 1.0)))
+            errors[problem, column] = error + ROUNDING * abs(mean)

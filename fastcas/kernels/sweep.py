@@ -16,8 +16,11 @@ from fastcas.kernels.frame import Frame, hermite_controls, orient, reweight
 from fastcas.kernels.points import Points, draw
 from fastcas.kernels.terms import SIDE_ROWS, Terms
 from fastcas.simd.jit import INNER_FLAGS, parallel_on_lanes, worker
-from fastcas.simd.lanes import WIDTH, fma, lane_sum, load, splat, store
+from fastcas.simd.lanes import WIDTH, fma, load, splat, store
 from fastcas.simd.threads import bind, call, left_undone, new_cursor, next_task
+
+# The last of a sweep's columns is each path's weight alone, whose mean is 1.
+WEIGHT = -1
 
 
 class Job(NamedTuple):
@@ -27,7 +30,8 @@ class Job(NamedTuple):
     first_block: int
     chunks: int
     blocks: int  # in a chunk
-    per_path: bool  # keep each path's values, not a chunk's sums
+    span: int  # lanes of one replicate; below WIDTH, a task takes several replicates at once
+    fold: int  # lanes that are added into one output: WIDTH for a chunk's sum, 1 for each path
     bump: float  # if not 0, slice i + 1 of the output is slice 0 with variable i moved by this
     dim: int
     terms: int  # rows that the model needs in `Work.terms`
@@ -45,6 +49,9 @@ class Work(NamedTuple):
     variables: np.ndarray  # the block's variables, before they are rotated
 
 
+# A named tuple of arrays and numbers, of a type that `evaluates` has registered.
+Model = tuple[object, ...]
+
 _EVALUATORS: dict[type, Callable[..., None]] = {}
 
 
@@ -53,7 +60,9 @@ def evaluates(model_type: type) -> Callable[[Callable[..., None]], Callable[...,
     return lambda function: _EVALUATORS.setdefault(model_type, function)
 
 
-def evaluate(model: Any, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
+def evaluate(
+    model: Model, problem: int, fresh: bool, x: np.ndarray, work: Work, out: np.ndarray
+) -> None:
     """Write the model's columns for increments `x` to the leading rows of `out`.
 
     `fresh` is false when `work` is as the last call for this problem left it.
@@ -68,7 +77,7 @@ def _choose_evaluator(model: Any, problem: Any, fresh: Any, x: Any, work: Any, o
 
 @worker
 def _sweep_tasks(
-    cursor: np.ndarray, job: Job, points: Points, frame: Frame, model: Any, out: np.ndarray
+    cursor: np.ndarray, job: Job, points: Points, frame: Frame, model: Model, out: np.ndarray
 ) -> None:
     """Fill `out` (problems, replicates, columns, chunks or paths) with weighted values.
 
@@ -89,19 +98,20 @@ def _sweep_tasks(
     work = Work(terms, np.empty((FOUND_ROWS, WIDTH)), np.empty((job.scratch, WIDTH)), y)
     controls = values[columns - 1 - len(frame.monomials) :]
     store(values, columns - 1, 1.0)
-    previous = -1
+    packed, places = WIDTH // job.span, job.span // job.fold
+    packs, previous = (replicates + packed - 1) // packed, -1
     while True:
         task = next_task(cursor)
-        if task >= len(job.problems) * replicates * job.chunks:
+        if task >= len(job.problems) * packs * job.chunks:
             break
-        chunk, replicate = task % job.chunks, task // job.chunks % replicates
-        row = task // job.chunks // replicates
+        chunk, replicate = task % job.chunks, task // job.chunks % packs * packed
+        row = task // job.chunks // packs
         problem = job.problems[row]
         drawn = 0 if job.bump else replicate
         for column in range(columns):
             store(sums, column, 0.0)
         for step in range(job.blocks):
-            draw(points, drawn, job.first_block + chunk * job.blocks, step, digits, y)
+            draw(points, drawn, job.span, job.first_block + chunk * job.blocks, step, digits, y)
             if job.bump and replicate:
                 store(y, replicate - 1, load(y, replicate - 1) + job.bump)
             for i in range(widened):
@@ -119,11 +129,14 @@ def _sweep_tasks(
                 for column in range(columns):
                     store(sums, column, fma(load(values, column), weight, load(sums, column)))
         for column in range(columns):
-            if job.per_path:
-                for lane in range(WIDTH):
-                    out[row, replicate, column, chunk * WIDTH + lane] = sums[column, lane]
-            else:
-                out[row, replicate, column, chunk] = lane_sum(load(sums, column))
+            lane = 0
+            for which in range(replicate, min(replicate + packed, replicates)):
+                for place in range(chunk * places, (chunk + 1) * places):
+                    total = 0.0
+                    for _ in range(job.fold):
+                        total += sums[column, lane]
+                        lane += 1
+                    out[row, which, column, place] = total
 
 
 @parallel_on_lanes
@@ -132,7 +145,7 @@ def sweep(
     job: Job,
     points: Points,
     frame: Frame,
-    model: Any,
+    model: Model,
     out: np.ndarray,
 ) -> None:
     """Run `_sweep_tasks` on every thread."""
@@ -152,6 +165,8 @@ class Identity(NamedTuple):
 
 
 @evaluates(Identity)
-def _identity(model: Identity, problem: int, fresh: bool, x: Any, work: Work, out: Any) -> None:
+def _identity(
+    model: Identity, problem: int, fresh: bool, x: np.ndarray, work: Work, out: np.ndarray
+) -> None:
     for i in range(model.dim):
         store(out, i, load(x, i))

@@ -37,6 +37,7 @@ POSITIVE, NEGATIVE = np.int64(0), np.int64(1)
 # Rows of `Terms.sides`, for each side. The first polynomial is the side's, the second its tail's.
 LOWEST, HIGHEST, CENTRE, TOTAL, _VALUE, _TAIL = 0, 1, 2, 3, 4, 4 + MAX_ORDER
 SIDE_ROWS = _TAIL + MAX_ORDER + 2
+COUNT = 0  # The column of `Terms.members` that holds a side's number of terms.
 
 # Beyond this many standard deviations a normal tail is zero in double precision.
 NEGLIGIBLE = 38.0
@@ -77,19 +78,19 @@ class Series(NamedTuple):
 @inner
 def sort_sides(weights: np.ndarray, members: np.ndarray) -> None:
     """List the positive terms and the negative terms. A zero weight is on neither side."""
-    members[0, 0], members[1, 0] = 0, 0
+    members[POSITIVE, COUNT], members[NEGATIVE, COUNT] = 0, 0
     for j in range(len(weights)):
         if weights[j] != 0.0:
-            side = 0 if weights[j] > 0.0 else 1
-            members[side, 0] += 1
-            members[side, members[side, 0]] = j
+            side = POSITIVE if weights[j] > 0.0 else NEGATIVE
+            members[side, COUNT] += 1
+            members[side, members[side, COUNT]] = j
 
 
 @inner
 def _expand(terms: Terms, side: int, order: int) -> None:
     """Take a side's moments, and turn them into the coefficients of its two polynomials."""
     rows, members = terms.sides[side], terms.members[side]
-    centre, count = load(rows, CENTRE), members[0]
+    centre, count = load(rows, CENTRE), members[COUNT]
     for k in range(order + 1):
         store(rows, _TAIL + k, 0.0)
     # Terms go in pairs, which halves the stores that bound this loop.
@@ -122,7 +123,7 @@ def prepare(terms: Terms, smooth: bool) -> Series:
     spread, largest = 0.0, 0.0
     for side in range(2):
         lowest, highest, total = splat(np.inf), splat(-np.inf), splat(0.0)
-        for i in range(terms.members[side, 0]):
+        for i in range(terms.members[side, COUNT]):
             j = terms.members[side, i + 1]
             loading = load(terms.loadings, j)
             lowest, highest = minimum(loading, lowest), maximum(loading, highest)
@@ -139,11 +140,11 @@ def prepare(terms: Terms, smooth: bool) -> Series:
     order = 2
     while order <= MAX_ORDER and spread * (near * near + order) ** 0.5 > _RADII[0, order]:
         order += 1
-    few = terms.members[0, 0] + terms.members[1, 0] < 3 + order // 8
+    few = terms.members[POSITIVE, COUNT] + terms.members[NEGATIVE, COUNT] < 3 + order // 8
     if few or order > MAX_ORDER or not smooth:
         return Series(0, limit, limit)
     for side in range(2):
-        if terms.members[side, 0]:
+        if terms.members[side, COUNT]:
             _expand(terms, side, order)
     # The second bound keeps the alternating series from cancelling more than a few digits.
     far = min((_RADII[1, order] / spread) ** 2 - order, (6.0 / spread) ** 2) ** 0.5
@@ -160,7 +161,7 @@ def _growth(loading: Lanes, z: Lanes) -> Lanes:
 def side_value(terms: Terms, side: int, order: int, z: Lanes) -> tuple[Lanes, Lanes]:
     """A side's size at `z`, and its derivative."""
     value, slope = splat(0.0), splat(0.0)
-    count = terms.members[side, 0]
+    count = terms.members[side, COUNT]
     if order and count:
         rows = terms.sides[side]
         centre = load(rows, CENTRE)
@@ -183,7 +184,7 @@ def side_value(terms: Terms, side: int, order: int, z: Lanes) -> tuple[Lanes, La
 def side_tail(terms: Terms, side: int, order: int, z: Lanes, outward: Lanes) -> Lanes:
     """A side's expectation above `z` where `outward` is 1, and below `z` where it is -1."""
     total = splat(0.0)
-    count = terms.members[side, 0]
+    count = terms.members[side, COUNT]
     if order and count:
         rows = terms.sides[side]
         x = z - load(rows, CENTRE)

@@ -1,19 +1,20 @@
-"""Launch the path kernel: for sums over a range of points, for each path's values, or for C."""
+"""Launch the path kernel: for sums over a range of points, or for each path's values."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import numpy as np
 
-from fastcas.kernels import gradients
 from fastcas.kernels.frame import HERMITE_DEGREE, Frame
 from fastcas.kernels.points import Points
-from fastcas.kernels.sweep import Identity, Job, sweep
+from fastcas.kernels.sweep import Identity, Job, Model, sweep
 from fastcas.paths import point_sets
 from fastcas.simd.lanes import WIDTH
 from fastcas.simd.threads import launch
 
 BUMP = 1e-6  # The paper's finite-difference step.
+EARLIER, LATER = range(2)  # The last axis of a sweep's sums: each half of the points.
 ONLY = np.zeros(1, np.int64)  # The rows of a batch of one problem.
 
 # Operations in a task, and in a launch: Python answers Ctrl-C only between launches.
@@ -39,7 +40,7 @@ class Sweep:
     """A model with its frame. Its columns are the model's, the Hermite controls and the weight."""
 
     frame: Frame
-    model: Any
+    model: Model
     model_columns: int
     model_cost: float  # about how many operations the model spends on a path
     terms: int = 0
@@ -72,33 +73,28 @@ class Sweep:
         *,
         first_block: int = 0,
         blocks: int = 1,
-        per_path: bool = False,
+        span: int = WIDTH,
+        fold: int = WIDTH,
         bump: float = 0.0,
     ) -> np.ndarray:
-        """Return (rows, replicates, columns, chunks or paths), in launches of bounded length."""
-        each = replicates * chunks * blocks * WIDTH * self.cost
+        """Return (rows, replicates, columns, sums), in launches of bounded length. See `Job`."""
+        each = replicates * chunks * blocks * span * self.cost
         if each > 2 * _LAUNCH and chunks > 1:
-            job: Any = {"blocks": blocks, "per_path": per_path, "bump": bump}
             half = chunks // 2
-            halves = [
-                self.run(points, rows, replicates, count, first_block=first, **job)
-                for first, count in (
-                    (first_block, half),
-                    (first_block + half * blocks, chunks - half),
-                )
-            ]
-            return np.concatenate(halves, axis=-1)
-        out = np.empty((len(rows), replicates, self.columns, chunks * (WIDTH if per_path else 1)))
+            run = functools.partial(self.run, blocks=blocks, span=span, fold=fold, bump=bump)
+            earlier = run(points, rows, replicates, half, first_block=first_block)
+            middle = first_block + half * blocks
+            later = run(points, rows, replicates, chunks - half, first_block=middle)
+            return np.concatenate([earlier, later], axis=-1)
+        out = np.empty((len(rows), replicates, self.columns, chunks * span // fold))
         stride = max(int(_LAUNCH / each), 1)
         for i in range(0, len(rows), stride):
-            which = (rows[i : i + stride], first_block, chunks, blocks)
-            self._launch(
-                Job(*which, per_path, bump, self.dim, *self._sizes), points, out[i : i + stride]
-            )
+            which = (rows[i : i + stride], first_block, chunks, blocks, span, fold, bump)
+            self._launch(Job(*which, self.dim, *self._sizes), points, out[i : i + stride])
         return out
 
     def _launch(self, job: Job, points: Points, out: np.ndarray) -> None:
-        paths = len(out) * out.shape[1] * job.chunks * job.blocks * WIDTH
+        paths = len(out) * out.shape[1] * job.chunks * job.blocks * job.span
         launch(sweep, paths * self.cost, job, points, self.frame, self.model, out)
 
     def piece(self, replicates: int) -> int:
@@ -116,7 +112,10 @@ class Sweep:
         count = stop - start
         if count < 2 * WIDTH:
             points, first = source(start, stop)
-            paths = self.run(points, rows, replicates, 1, first_block=first, per_path=True)
+            if count > 1 and not points.nodes.size:
+                shared = {"first_block": first, "span": count, "fold": count // 2}
+                return self.run(points, rows, replicates, 1, **shared)
+            paths = self.run(points, rows, replicates, 1, first_block=first, fold=1)
             parts = np.split(paths[..., :count], [count // 2], axis=-1)
             return np.stack([part.sum(axis=-1) for part in parts], axis=-1)
         piece = min(self.piece(replicates), count)
@@ -138,7 +137,7 @@ class Sweep:
 
     def paths(self, points: Points, count: int, rows: np.ndarray = ONLY) -> np.ndarray:
         """The weighted columns at the first `count` points of one replicate: (rows, columns, n)."""
-        return self.run(points, rows, 1, -(-count // WIDTH), per_path=True)[:, 0, :, :count]
+        return self.run(points, rows, 1, -(-count // WIDTH), fold=1)[:, 0, :, :count]
 
     def at(self, variables: np.ndarray) -> np.ndarray:
         """The model's columns at given `variables` (n, dim): (columns, n)."""
@@ -149,17 +148,8 @@ class Sweep:
     def bumped(self, seed: int, samples: int, leading: int, bump: float = BUMP) -> np.ndarray:
         """Columns on pilot points, then with each leading variable bumped: (1 + leading, ., n)."""
         points = point_sets.sobol(self.dim, seed, point_sets.ROTATION)
-        out = self.run(points, ONLY, 1 + leading, -(-samples // WIDTH), per_path=True, bump=bump)
+        out = self.run(points, ONLY, 1 + leading, -(-samples // WIDTH), fold=1, bump=bump)
         return out[0, :, :, :samples]
-
-
-def gradient_moments(values: np.ndarray, scales: np.ndarray | float = 1 / BUMP) -> np.ndarray:
-    """C = mean(g g^T), from `values` (samples, 1 + dim) at points and at their bumped copies."""
-    samples, dim = values.shape[0], values.shape[1] - 1
-    moments = np.zeros((dim, dim))
-    arguments = (np.array(values, order="C"), np.full(samples, scales), moments)
-    launch(gradients.accumulate, samples * dim * dim, *arguments)
-    return moments / samples
 
 
 def increments(frame: Frame, component: int | None = None) -> Sweep:

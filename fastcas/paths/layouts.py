@@ -13,17 +13,17 @@ NO_MONOMIALS = np.empty((0, 3), np.int64)
 _NO_SPLITS = np.empty((0, 3), np.int64)
 
 
-def dense(size: int, matrix: np.ndarray | None = None, skip: int = 0) -> Frame:
-    """The frame x = matrix @ y of one problem, with the first `skip` variables held at zero."""
+def dense(size: int, matrix: np.ndarray | None = None, skip: int = 0, problems: int = 1) -> Frame:
+    """The frame x = matrix @ y, with the first `skip` variables held at zero."""
     head = np.empty((skip, 0)) if matrix is None else matrix[:, skip:]
     return Frame(
-        drifts=np.empty((1, 1, 0)),
-        widths=np.empty((1, 0)),
-        head=np.array(head[None], order="C"),
-        mirror=np.empty((1, 0)),
+        drifts=np.empty((problems, 1, 0)),
+        widths=np.empty((problems, 0)),
+        head=np.ascontiguousarray(head[None].repeat(problems, axis=0)),
+        mirror=np.empty((problems, 0)),
         slots=np.arange(size),
         splits=_NO_SPLITS,
-        turns=np.empty((1, 0, 2)),
+        turns=np.empty((problems, 0, 2)),
         monomials=NO_MONOMIALS,
     )
 

@@ -2,20 +2,27 @@
 
 import numpy as np
 
+from fastcas.inputs.batch import require
 from fastcas.kernels import algebra
 
 # An eigenvalue this small, relative to the diagonal, is zero but for rounding.
 _ROUNDING, _INDEFINITE = 1e-13, 1e-8
 
 
+def _eigen_stack(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each matrix's eigenvalues, largest in size first, and its eigenvectors as rows."""
+    scales = np.abs(matrices).max(axis=(1, 2), initial=1e-300)
+    values, vectors = np.empty(matrices.shape[:2]), np.empty(matrices.shape)
+    if matrices.size:
+        algebra.decompose(np.divide(matrices, scales[:, None, None], order="C"), values, vectors)
+    return scales[:, None] * values, vectors
+
+
 def eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues of a symmetric matrix, largest first, and its eigenvectors as columns."""
-    scale = np.abs(matrix).max(initial=0.0) or 1.0
-    values, vectors = np.empty(len(matrix)), np.empty(matrix.shape)
-    if len(matrix):
-        algebra.decompose(np.array(matrix / scale, order="C"), values, vectors)
+    (values,), (vectors,) = _eigen_stack(matrix[None])
     order = np.argsort(-values, kind="stable")
-    return scale * values[order], vectors[order].T
+    return values[order], vectors[order].T
 
 
 def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -23,16 +30,24 @@ def multiply(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.einsum("ij,j...->i...", left, np.ascontiguousarray(right))
 
 
-def principal_factor(name: str, covariance: np.ndarray) -> np.ndarray:
-    """F with F F^T = `covariance`, by principal components, and as few columns as its rank."""
-    values, vectors = eigen(covariance)
-    scale = covariance.diagonal().max()
-    if values[-1] < -_INDEFINITE * scale or scale < 0:
-        raise ValueError(
-            f"{name} must be positive semidefinite, got a least eigenvalue of {values[-1]:.3g}"
-        )
-    rank = max(int((values > _ROUNDING * scale).sum()), 1)
-    return np.ascontiguousarray(vectors[:, :rank] * np.sqrt(np.maximum(values[:rank], 0.0)))
+def principal_factors(name: str, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """F with F F^T = each of a stack of matrices, by principal components; and each rank.
+
+    The columns past the rank are zero.
+    """
+    values, vectors = _eigen_stack(covariances)
+    scales = covariances.diagonal(axis1=1, axis2=2).max(axis=1, keepdims=True)
+    require(
+        values >= -_INDEFINITE * np.abs(scales),
+        lambda row: ValueError(
+            f"{name} must be positive semidefinite, "
+            f"got a least eigenvalue of {values[row].min():.3g}"
+        ),
+    )
+    kept = values > _ROUNDING * scales
+    factors = np.multiply(vectors.swapaxes(1, 2), np.sqrt(values * kept)[:, None], order="C")
+    # One that is negative by rounding may have been sorted before a smaller one that counts.
+    return factors, np.maximum((kept * np.arange(1, kept.shape[1] + 1)).max(axis=1), 1)
 
 
 def triangular_factor(covariances: np.ndarray) -> np.ndarray:

@@ -1,13 +1,10 @@
-"""Where points come from: QMCPy's scrambled Sobol' matrices, another generator, or plain chance."""
+"""Points for the kernels: QMCPy's scrambled Sobol' matrices, or normals that are handed in."""
 
 import hashlib
 from collections.abc import Callable
 
 import numpy as np
-import scipy.special
 
-from fastcas.estimation.generators import Sampler
-from fastcas.estimation.settings import DEFAULT_N, Settings
 from fastcas.kernels.points import Points
 from fastcas.paths import scramblings
 from fastcas.paths.scramblings import MAX_DIMENSION
@@ -16,9 +13,8 @@ from fastcas.simd.lanes import WIDTH
 # Independent streams under one seed. What is fitted never sees the points that it is used on.
 MAIN, CONTROLS, ROTATION = range(3)
 
-_MOST_HELD = 2**27  # Coordinates of a sampler that must give all its points at once: 1 GiB.
 _NO_NODES = np.empty((0, 0, 0, WIDTH))
-_NO_NET = (np.empty((0, 0, 0)), 0)
+_NO_MATRICES = np.empty((0, 0, 0))
 
 # source(start, stop) -> points that hold those indices of every replicate, and the first block.
 Source = Callable[[int, int], tuple[Points, int]]
@@ -37,6 +33,11 @@ def sobol(dim: int, seed: int, stream: int) -> Points:
     return Points(scramblings.matrices(dim), int.from_bytes(digest, signed=True), _NO_NODES)
 
 
+def laid_out(nodes: np.ndarray) -> Points:
+    """Points that are already in the layout of `Points.nodes`."""
+    return Points(_NO_MATRICES, 0, nodes)
+
+
 def given(normals: np.ndarray, weights: np.ndarray | float = 1.0) -> Points:
     """Lay `normals` (replicates, n, dim) out for the kernels, padded with weightless points."""
     replicates, count, dim = normals.shape
@@ -44,53 +45,4 @@ def given(normals: np.ndarray, weights: np.ndarray | float = 1.0) -> Points:
     nodes = np.zeros((replicates, blocks * WIDTH, dim + 1))
     nodes[:, :count, :dim], nodes[:, :count, dim] = normals, weights
     lanes = nodes.reshape(replicates, blocks, WIDTH, dim + 1).swapaxes(2, 3)
-    return Points(*_NO_NET, np.ascontiguousarray(lanes))
-
-
-def _uniforms(sampler: Sampler, dim: int, settings: Settings) -> Callable[[int, int], np.ndarray]:
-    """A function from a range of indices to those points of a user's generator."""
-    generators = sampler.spawn(dim, settings.seed, settings.replicates)
-    if sampler.extensible:
-        return lambda start, stop: sampler.draw(generators, start, stop)
-    # Its points depend on how many there are, and the kernels ask for a piece at a time.
-    n = min(settings.n or DEFAULT_N, settings.max_n)
-    if (size := settings.replicates * n * dim) > _MOST_HELD:
-        raise ValueError(
-            f"sampler {sampler.name} gives all its points at once, and replicates x n x variables "
-            f"is {size:,}; the limit is {_MOST_HELD:,}"
-        )
-    whole = sampler.draw(generators, 0, n)
-
-    def piece(start: int, stop: int) -> np.ndarray:
-        if stop > n:
-            raise ValueError(f"sampler {sampler.name} cannot add points to its first {n:,}")
-        return whole[:, start:stop]
-
-    return piece
-
-
-def source(dim: int, settings: Settings, skip: int = 0) -> Source:
-    """The points of the main estimate, without their first `skip` coordinates."""
-    replicates = settings.replicates
-    if settings.method == "mc":
-
-        def independent(start: int, stop: int) -> tuple[Points, int]:
-            rng = np.random.default_rng([settings.seed, start])
-            nodes = rng.standard_normal((replicates, -(-(stop - start) // WIDTH), dim + 1, WIDTH))
-            nodes[:, :, dim] = 1.0
-            return Points(*_NO_NET, nodes), 0
-
-        return independent
-    if settings.sampler is None:
-        points = sobol(dim + skip, settings.seed, MAIN)
-        if skip:
-            points = points._replace(columns=points.columns[skip:])
-        return lambda start, stop: (points, start // WIDTH)
-    uniforms = _uniforms(settings.sampler, max(dim + skip, 1), settings)
-
-    def from_generators(start: int, stop: int) -> tuple[Points, int]:
-        wanted = uniforms(start, stop)[:replicates, :, skip : skip + dim]
-        inside = np.clip(wanted, 2.0**-53, 1 - 2.0**-53)
-        return given(scipy.special.ndtri(inside)), 0
-
-    return from_generators
+    return laid_out(np.ascontiguousarray(lanes))

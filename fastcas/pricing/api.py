@@ -1,74 +1,51 @@
 """The public pricing functions."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Unpack, cast
 
 import numpy as np
 
 from fastcas import _checks
 from fastcas.contracts.option import Option
-from fastcas.contracts.schedule import Ladder
-from fastcas.estimation.loop import Outcome
 from fastcas.estimation.result import Estimate
-from fastcas.estimation.settings import Settings, read
-from fastcas.models.black_scholes import BlackScholes
-from fastcas.models.stochastic import SCHEMES, StochasticVolatility
-from fastcas.pricing.exact import engine as gaussian
-from fastcas.pricing.exact import pathwise
-from fastcas.pricing.request import GREEKS, PRICE, Request
-from fastcas.pricing.stepped import engine as diffusion
-from fastcas.pricing.stepped.scenarios import MAX_STEPS, Reduction
-from fastcas.rotation.subspace import PILOT, Rotation, check_pilot
+from fastcas.estimation.settings import Keywords, Settings, read
+from fastcas.inputs.arguments import batch_of
+from fastcas.models.base import Assets, Model, lists_assets
+from fastcas.models.lognormals import Lognormals
+from fastcas.models.stochastic import Diffusions
+from fastcas.pricing import dispatch
+from fastcas.pricing.exact.engine import fit_exact, in_standard_form
+from fastcas.pricing.request import GREEKS, PRICE, Request, check_greeks
+from fastcas.pricing.stepped.engine import dense_sweep, fit_stepped
+from fastcas.pricing.stepped.scenarios import Reduction
+from fastcas.rotation.moments import PILOT
+from fastcas.rotation.subspace import Rotation, check_pilot
 
-Model = BlackScholes | StochasticVolatility
-_MAX_OUTPUTS = 2**18
 
-
-def make_request(
+def _request(
     option: Option,
-    model: Model,
+    model: Model[Assets],
     names: tuple[str, ...],
     settings: Settings,
     rotation: Rotation | None,
     steps: int | None,
     scheme: str | None,
-) -> Request:
-    """Check the arguments that the pricing functions share."""
+) -> Request[Assets]:
+    """A batch of one."""
     _checks.instance("option", option, Option, "an Option")
     _checks.instance("model", model, Model, "a model, such as BlackScholes or Heston")
-    if steps is not None:
-        steps = _checks.integer("steps", steps, 1, MAX_STEPS)
-    scheme = "auto" if scheme is None else _checks.choice("scheme", scheme, SCHEMES)
-    ladder = Ladder.of(option)
-    if "gamma" in names and len(ladder.strikes) * np.size(model.spot) ** 2 > _MAX_OUTPUTS:
-        raise ValueError(
-            f"gamma for every strike is more than the limit of {_MAX_OUTPUTS:,} values"
-        )
-    return Request(ladder, names, settings, rotation, steps, scheme)
-
-
-def check_greeks(name: str, which: str | Sequence[str]) -> tuple[str, ...]:
-    """Return one name of a Greek, or several, as a tuple without repeats."""
-    names = list(which) if _checks.is_sequence(which) or isinstance(which, set) else [which]
-    return tuple(dict.fromkeys([_checks.choice(name, greek, GREEKS) for greek in names]))
-
-
-def solve(request: Request, model: Model) -> Outcome:
-    """Estimate a checked request."""
-    if isinstance(model, BlackScholes):
-        return gaussian.solve(request, model)
-    return diffusion.solve(request, model)
+    scheme = "auto" if scheme is None else scheme
+    return Request(batch_of(option), batch_of(model), names, settings, rotation, steps, scheme)
 
 
 def price(
     option: Option,
-    model: Model,
+    model: Model[Assets],
     *,
     rotation: Rotation | None = None,
     steps: int | None = None,
     scheme: str | None = None,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> Estimate:
     """Price an option, discounted from its maturity.
 
@@ -105,21 +82,20 @@ def price(
     >>> round(fc.price(asian, fc.BlackScholes(100, 0.2, rate=0.05), abs_tol=1e-6).value, 5)
     5.91057
     """
-    request = make_request(option, model, PRICE, read(settings), rotation, steps, scheme)
-    outcome = solve(request, model)
-    outcome.clip(np.inf)
-    return outcome.estimate(request.settings, slice(None) if type(option.strike) is tuple else 0)
+    request = _request(option, model, PRICE, read(settings), rotation, steps, scheme)
+    outputs = slice(None) if type(option.strike) is tuple else 0
+    return dispatch.estimate(request).estimate(request.settings, outputs)
 
 
 def greeks(
     option: Option,
-    model: Model,
+    model: Model[Assets],
     *,
     which: str | Sequence[str] = GREEKS[:5],
     rotation: Rotation | None = None,
     steps: int | None = None,
     scheme: str | None = None,
-    **settings: Any,
+    **settings: Unpack[Keywords],
 ) -> dict[str, Estimate]:
     """Estimate derivatives of the price, each per unit of its parameter.
 
@@ -149,32 +125,18 @@ def greeks(
     names = check_greeks("which", which)
     if not names:
         raise _checks.refuse("which", "name at least one Greek", which)
-    request = make_request(option, model, names, read(settings), rotation, steps, scheme)
-    estimates = {}
-    for part, outcome in solve_greeks(request, model):
-        for name, columns in part.columns(np.size(model.spot)).items():
-            if not isinstance(model.spot, tuple):
-                columns = columns.ravel()
-            columns = columns if isinstance(option.strike, tuple) else columns[0]
-            estimates[name] = outcome.estimate(request.settings, columns)
+    request = _request(option, model, names, read(settings), rotation, steps, scheme)
+    outcome, estimates = dispatch.estimate(request), {}
+    for name, columns in request.columns().items():
+        columns = columns if lists_assets(model) else columns.ravel()
+        columns = columns if isinstance(option.strike, tuple) else columns[0]
+        estimates[name] = outcome.estimate(request.settings, columns)
     return estimates
-
-
-def solve_greeks(request: Request, model: Model) -> list[tuple[Request, Outcome]]:
-    """Estimate all outputs in one pass or, under the paper's methods, each in its own."""
-    if request.settings.method == "auto" or request.names == PRICE:
-        return [(request, solve(request, model))]
-    covered = pathwise.check_covered(request, model)
-    parts = [dataclasses.replace(request, names=(name,)) for name in request.names]
-    return [
-        (part, solve(part, model) if part.names == PRICE else pathwise.solve(part, covered))
-        for part in parts
-    ]
 
 
 def fit_rotation(
     option: Option,
-    model: Model,
+    model: Model[Assets],
     *,
     steps: int | None = None,
     scheme: str | None = None,
@@ -214,19 +176,21 @@ def fit_rotation(
     """
     samples, seed = check_pilot(samples, seed)
     settings = Settings(seed=seed, method="preint-cas")
-    request = make_request(option, model, PRICE, settings, None, steps, scheme)
-    if isinstance(model, BlackScholes):
-        return gaussian.fit(request, model, constrained, samples)
-    return diffusion.fit(Reduction(request, model, by_step=True), constrained, samples)
+    request = _request(option, model, PRICE, settings, None, steps, scheme)
+    request.models.check_growth(request.contracts.maturity)
+    if isinstance(request.models, Lognormals):
+        return fit_exact(cast(Request[Lognormals], request), constrained, samples)
+    return fit_stepped(Reduction(cast(Request[Diffusions], request), True), constrained, samples)
 
 
 def payoff_function(
-    option: Option, model: Model, steps: int | None, scheme: str | None
+    option: Option, model: Model[Assets], steps: int | None, scheme: str | None
 ) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
     """The first strike's discounted payoff as a function of increments (n, dim), and dim."""
-    request = make_request(option, model, PRICE, Settings(method="rqmc-std"), None, steps, scheme)
-    if isinstance(model, BlackScholes):
-        sweep = gaussian.in_standard_form(request, model).rotated(None, False)
+    request = _request(option, model, PRICE, Settings(method="rqmc-std"), None, steps, scheme)
+    request.models.check_growth(request.contracts.maturity)
+    if isinstance(request.models, Lognormals):
+        sweep = in_standard_form(cast(Request[Lognormals], request)).rotated(None, False)
     else:
-        sweep = diffusion.dense_sweep(Reduction(request, model, by_step=True))
+        sweep = dense_sweep(Reduction(cast(Request[Diffusions], request), True))
     return lambda x: sweep.at(x)[0], sweep.dim

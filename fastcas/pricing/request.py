@@ -1,52 +1,108 @@
-"""What a pricing call asks for."""
+"""What a pricing call asks of a batch of contracts, and how its outputs are laid out."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from fastcas.contracts.schedule import Ladder
-from fastcas.estimation.settings import Settings
+from fastcas import _checks
+from fastcas.contracts.option import Options
+from fastcas.estimation.settings import Goal, Settings
+from fastcas.inputs.batch import Batch
+from fastcas.kernels.conditional import DIGITAL, VANILLA, Levels
+from fastcas.models.base import Assets
+from fastcas.models.stochastic import SCHEMES
+from fastcas.pricing.grids import MAX_STEPS
 from fastcas.rotation.subspace import Rotation
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta", "maturity_theta")
 PRICE = ("price",)
 # How many axes over the assets each output has.
 _ASSET_AXES = {"delta": 1, "vega": 1, "gamma": 2}
+_MAX_OUTPUTS = 2**18
+
+Models = TypeVar("Models", bound=Assets, covariant=True)
 
 
 @dataclasses.dataclass
-class Request:
-    """Outputs of a ladder. They are laid out by strike, then by name, then by asset.
+class Request(Batch, Generic[Models]):
+    """Outputs of each row's ladder. They are laid out by strike, then by name, then by asset.
 
     If "price" is among the names it is the first, and a tolerance applies to it alone.
     """
 
-    ladder: Ladder
+    contracts: Options
+    models: Models
     names: tuple[str, ...]
     settings: Settings
     rotation: Rotation | None = None
     steps: int | None = None
     scheme: str = "auto"
+    # Each row's own tolerances, in place of the settings'. One that was not given is 0.
+    abs_tol: np.ndarray | None = None
+    rel_tol: np.ndarray | None = None
 
-    def sizes(self, assets: int) -> list[int]:
-        """How many outputs each name has at one strike."""
-        return [assets ** _ASSET_AXES.get(name, 0) for name in self.names]
+    def __post_init__(self) -> None:
+        if self.steps is not None:
+            self.steps = _checks.integer("steps", self.steps, 1, MAX_STEPS)
+        _checks.choice("scheme", self.scheme, SCHEMES)
+        if "gamma" in self.names and self.rungs * self.assets**2 > _MAX_OUTPUTS:
+            raise ValueError(
+                f"gamma for every strike is more than the limit of {_MAX_OUTPUTS:,} values"
+            )
 
-    def columns(self, assets: int) -> dict[str, np.ndarray]:
+    @property
+    def rows(self) -> int:
+        """How many ladders there are."""
+        return len(self.models.spots)
+
+    @property
+    def rungs(self) -> int:
+        """How many strikes each has."""
+        return int(self.contracts.strikes.shape[1])
+
+    @property
+    def assets(self) -> int:
+        """How many assets each has."""
+        return int(self.models.spots.shape[1])
+
+    @property
+    def per_rung(self) -> int:
+        """How many outputs one strike has."""
+        return sum([self.assets ** _ASSET_AXES.get(name, 0) for name in self.names])
+
+    def columns(self) -> dict[str, np.ndarray]:
         """For each name, the indices of its outputs: (strikes, assets, ...)."""
-        shapes = [(assets,) * _ASSET_AXES.get(name, 0) for name in self.names]
-        sizes = self.sizes(assets)
-        table = np.arange(len(self.ladder.strikes) * sum(sizes)).reshape(-1, sum(sizes))
-        parts = np.split(table, np.cumsum(sizes[:-1], dtype=int), axis=1)
-        return {
-            name: part.reshape(-1, *shape)
-            for name, part, shape in zip(self.names, parts, shapes, strict=True)
-        }
+        table, found, first = np.arange(self.rungs * self.per_rung).reshape(self.rungs, -1), {}, 0
+        for name in self.names:
+            shape = (self.assets,) * _ASSET_AXES.get(name, 0)
+            end = first + self.assets ** len(shape)
+            found[name], first = table[:, first:end].reshape(-1, *shape), end
+        return found
 
-    def judged(self, problems: int, outputs: int) -> np.ndarray | None:
-        """The mask of the outputs that a tolerance applies to; None for all."""
-        if len(self.names) == 1 or "price" not in self.names:
-            return None
-        mask = np.zeros((problems, outputs), bool)
-        mask[:, :: outputs // len(self.ladder.strikes)] = True
-        return mask
+    def goal(self) -> Goal:
+        """The error allowed in each output."""
+        per_rung = self.per_rung
+        goal = Goal.of(self.settings, self.rows, self.rungs * per_rung)
+        if self.abs_tol is not None and self.rel_tol is not None:
+            self.settings.check_extensible()
+            goal.absolute[:], goal.relative[:, 0] = self.abs_tol[:, None], self.rel_tol
+            goal.adaptive = True
+        if per_rung > 1 and self.names[:1] == PRICE:
+            return goal.waiving(np.arange(goal.absolute.shape[1]) % per_rung > 0)
+        return goal
+
+
+def check_greeks(name: str, which: str | Sequence[str]) -> tuple[str, ...]:
+    """Return one name of a Greek, or several, as a tuple without repeats."""
+    names = list(which) if _checks.is_sequence(which) or isinstance(which, set) else [which]
+    return tuple(dict.fromkeys([_checks.choice(name, greek, GREEKS) for greek in names]))
+
+
+def levels(options: Options, constants: np.ndarray, discounts: np.ndarray) -> Levels:
+    """The kernels' levels, given the part (rows,) of each average that is already fixed."""
+    payout = DIGITAL if options.payoff == "digital" else VANILLA
+    values = options.strikes - constants[:, None]
+    puts = options.puts if len(options.puts) == len(values) else options.puts.repeat(len(values), 0)
+    return Levels(values, puts, discounts, payout, smooth=True)

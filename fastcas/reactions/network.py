@@ -5,14 +5,14 @@ import functools
 import math
 import types
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
+import numpy.typing as npt
 
 from fastcas import _checks
-from fastcas.estimation.loop import check_grid
 from fastcas.estimation.result import Estimate
-from fastcas.estimation.settings import Settings, read
+from fastcas.estimation.settings import Keywords, Settings, read
 from fastcas.inputs.stored import Stored
 from fastcas.kernels.langevin import CDF, PDF, Langevin
 from fastcas.reactions import parser, simulation
@@ -95,7 +95,13 @@ class ReactionNetwork(Stored):
         return simulation.Simulation(model, self.species, time, steps, settings)
 
     def cdf(
-        self, species: str, level: Any, *, time: float, steps: int | None = None, **settings: Any
+        self,
+        species: str,
+        level: npt.ArrayLike,
+        *,
+        time: float,
+        steps: int | None = None,
+        **settings: Unpack[Keywords],
     ) -> Estimate:
         """Estimate the probability that a species' count is at most `level`.
 
@@ -111,10 +117,16 @@ class ReactionNetwork(Stored):
         Estimate
         """
         run = self._start(species, time, steps, read(settings))
-        return run.distribution(CDF, *check_grid("level", level))
+        return run.distribution(CDF, *_checks.grid("level", level))
 
     def pdf(
-        self, species: str, level: Any, *, time: float, steps: int | None = None, **settings: Any
+        self,
+        species: str,
+        level: npt.ArrayLike,
+        *,
+        time: float,
+        steps: int | None = None,
+        **settings: Unpack[Keywords],
     ) -> Estimate:
         """Estimate the density of a species' count. Paths that have died out add none.
 
@@ -130,10 +142,10 @@ class ReactionNetwork(Stored):
         Estimate
         """
         run = self._start(species, time, steps, read(settings).for_density())
-        return run.distribution(PDF, *check_grid("level", level))
+        return run.distribution(PDF, *_checks.grid("level", level))
 
     def mean(
-        self, species: str, *, time: float, steps: int | None = None, **settings: Any
+        self, species: str, *, time: float, steps: int | None = None, **settings: Unpack[Keywords]
     ) -> Estimate:
         """Estimate the mean of a species' count.
 
@@ -150,7 +162,7 @@ class ReactionNetwork(Stored):
         return self._start(species, time, steps, read(settings)).moment(0)
 
     def std(
-        self, species: str, *, time: float, steps: int | None = None, **settings: Any
+        self, species: str, *, time: float, steps: int | None = None, **settings: Unpack[Keywords]
     ) -> Estimate:
         """Estimate the standard deviation of a species' count.
 

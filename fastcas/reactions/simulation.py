@@ -1,20 +1,27 @@
 """Reduce a question about a network to an integrand, and estimate it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from fastcas import _checks
 from fastcas.estimation import loop
 from fastcas.estimation.integrand import Integrand, KernelIntegrand
 from fastcas.estimation.result import Estimate
 from fastcas.estimation.settings import Settings
 from fastcas.kernels.frame import Frame
 from fastcas.kernels.langevin import CDF, COUNTS, MOMENTS, PDF, SMOOTHED, Langevin
-from fastcas.paths import launcher, layouts, point_sets
+from fastcas.paths import layouts, point_sets
 from fastcas.paths.launcher import Grain, Sweep
 from fastcas.reactions import stiffness
 from fastcas.rotation import learning, subspace
+from fastcas.rotation.moments import (
+    MAX_DENSE,
+    PILOT,
+    check_dense,
+    gradient_moments,
+)
 
 MAX_STEPS = 16_384
 # The default grid has at least this many steps, and this many for each relaxation time.
@@ -45,7 +52,7 @@ class _Moment(KernelIntegrand):
         moments = super().finish(rows, means, n)
         first, second = moments[..., 0::2], moments[..., 1::2]
         if self.order == 0:
-            result, offset = first.copy(), self.sweep.model.levels[0]
+            result, offset = first.copy(), cast(Langevin, self.sweep.model).levels[0]
         else:
             # Linearised about the pooled moments, so that the replicates average to the result.
             mean, square = moments[0, : self.settings.replicates, :2].mean(axis=0)
@@ -67,7 +74,7 @@ class Simulation:
     settings: Settings
 
     def __post_init__(self) -> None:
-        most = point_sets.MAX_DIMENSION if self.settings.method == "auto" else subspace.MAX_DENSE
+        most = point_sets.MAX_DIMENSION if self.settings.method == "auto" else MAX_DENSE
         self._most_steps = min(most // len(self.model.rates), MAX_STEPS)
         rate = stiffness.initial_rate(self.model)
         wanted = max(_LEAST_STEPS, _STEPS_A_RELAXATION * self.time * rate)
@@ -108,7 +115,7 @@ class Simulation:
         model = self._on_grid(self._first_steps, kind=COUNTS, levels=np.zeros(count))
         sweep = _sweep(_step_by_step(model), model)
         points = point_sets.sobol(sweep.dim, self.settings.seed, point_sets.ROTATION)
-        counts = sweep.paths(points, subspace.PILOT)[0, :count]
+        counts = sweep.paths(points, PILOT)[0, :count]
         if not np.abs(counts).max() < 1e100:
             raise ArithmeticError(
                 f"the counts blew up with {self._first_steps} steps: the network is stiff or "
@@ -127,7 +134,7 @@ class Simulation:
         dt = self.time / self._first_steps
         # A step longer than a relaxation time overshoots, and can empty a species by itself.
         if not modes.bear(dt) or (small and dt * modes.fastest > 1):
-            loop.warn(
+            _checks.warn(
                 f"the network is too stiff for steps={self._first_steps}: it relaxes or oscillates "
                 f"at a rate of {modes.fastest:.3g}, so with steps of {dt:.3g} the result is far "
                 "from the network's own. Give more steps, or leave steps out",
@@ -135,7 +142,7 @@ class Simulation:
             )
         elif small:
             i = small[0]
-            loop.warn(
+            _checks.warn(
                 f"counts are too small for the Langevin approximation: {self.names[i]} ends "
                 f"near {means[i]:.3g} with standard deviation {deviations[i]:.3g}",
                 UserWarning,
@@ -159,20 +166,24 @@ class Simulation:
             if model.kind == MOMENTS:  # These grow, so their pilot is a step too wide to level off.
                 pilot = pilot._replace(widths=100 * widths)
             frame = layouts.bridge([np.ones(model.drawn)] * reactions)
-            return learning.learn(frame, lambda trial: _sweep(trial, pilot), len(levels), settings)
-        subspace.check_dense(reactions * model.drawn)
+            return learning.learn(
+                frame,
+                lambda trial: _sweep(trial, pilot),
+                len(levels),
+                settings.paths,
+                settings.seed,
+            )
+        check_dense(reactions * model.drawn)
         if settings.method.endswith("pca"):
             axes = layouts.brownian_axes(np.ones(model.drawn))
             return _step_by_step(model, np.kron(axes, np.eye(reactions)))
         # The paper fits on the whole path, and its constraint then sets the last step aside.
         pilot = pilot._replace(drawn=pilot.steps)
         bumped = _sweep(_step_by_step(pilot), pilot).bumped(
-            settings.seed, subspace.PILOT, reactions * model.drawn
+            settings.seed, PILOT, reactions * model.drawn
         )
         rising = (bumped[:, : len(levels)] * np.sign(widths)[:, None]).mean(axis=1)
-        return _step_by_step(
-            model, subspace.from_moments(launcher.gradient_moments(rising.T), None).matrix
-        )
+        return _step_by_step(model, subspace.from_moments(gradient_moments(rising.T), None).matrix)
 
     def _integrand(self, kind: int, levels: np.ndarray, order: int, steps: int) -> Integrand:
         settings, gridded = self.settings, self.steps is None
@@ -183,7 +194,7 @@ class Simulation:
             columns[:, len(levels) : 2 * len(levels)] -= columns[:, : len(levels)]
             return columns
 
-        def finer() -> Integrand | None:
+        def finer(rows: np.ndarray) -> Integrand | None:
             fits = 2 * steps <= self._most_steps
             return self._integrand(kind, levels, order, 2 * steps) if fits else None
 
@@ -202,7 +213,7 @@ class Simulation:
             integrand.order = order
         return integrand
 
-    def distribution(self, kind: int, levels: np.ndarray, outputs: Any) -> Estimate:
+    def distribution(self, kind: int, levels: np.ndarray, outputs: np.ndarray) -> Estimate:
         """The cdf or the pdf at `levels`."""
         if kind == PDF and self._deviation <= 1e-14 * abs(self._mean):
             name = self.names[self.model.observed]

@@ -4,11 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastcas.estimation.settings import DEFAULT_N, Settings
 from fastcas.kernels.frame import Frame
+from fastcas.kernels.sweep import WEIGHT
 from fastcas.paths import launcher, layouts, linear, point_sets
 from fastcas.paths.launcher import Sweep
 from fastcas.rotation import rarity
+from fastcas.rotation.moments import (
+    gradient_moments,
+)
 
 _LEADING = 64  # Variables of the frame that are rotated.
 _BUMP, _WIDE_BUMP = 1e-4, 0.5  # The second is for a function that moves only by jumps.
@@ -32,7 +35,7 @@ def _find_drifts(
     if not rarity.is_rare(sizes[rarest]) or not (anywhere or sizes[rarest].any()):
         return None
     count = 4 * rarity.PILOT if anywhere else rarity.PILOT
-    normals = launcher.increments(layouts.dense(sweep.dim)).paths(points, count)[0, :-1].T
+    normals = launcher.increments(layouts.dense(sweep.dim)).paths(points, count)[0, :WEIGHT].T
 
     def probe(variables: np.ndarray) -> np.ndarray:
         rest = normals[: len(variables), leading:]
@@ -56,7 +59,8 @@ def learn(
     frame: Frame,
     build: Callable[[Frame], Sweep],
     outputs: int,
-    settings: Settings,
+    paths: int,
+    seed: int,
     *,
     most: int = _LEADING,
     anywhere: bool = False,
@@ -69,24 +73,23 @@ def learn(
     `anywhere`.
     """
     dim = build(frame).dim
-    # The pilot takes samples * leading paths, which should be a small share of the run's.
-    paths = (settings.n or DEFAULT_N) * settings.replicates
+    # The pilot takes samples * leading paths, which should be a small share of the run's `paths`.
     samples = 16 if paths < 2**13 else 64 if paths < 2**17 else 256
     leading = min(dim, most if paths >= 2**13 else 32)
-    found = _find_drifts(build(frame), outputs, leading, settings.seed, anywhere)
+    found = _find_drifts(build(frame), outputs, leading, seed, anywhere)
     shifted = found is not None
     sweep = build(
         frame if found is None else _shifted(frame, found[found.any(axis=1) | ~found.any()])
     )
     for bump in (_BUMP, _WIDE_BUMP):
-        columns = sweep.bumped(settings.seed, samples, leading, bump)
+        columns = sweep.bumped(seed, samples, leading, bump)
         # The pilot's own weight is divided out: C is of the payoff, under the shifted law.
-        values = (columns[:, :outputs].mean(axis=1) / columns[:, -1]).T
+        values = (columns[:, :outputs].mean(axis=1) / columns[:, WEIGHT]).T
         norms = np.hypot.reduce(values[:, 1:] - values[:, :1], axis=1, initial=0.0)
         if (norms > 1e-12 * np.abs(values[:, 0])).mean() > 1 / 32:
             break
     cap = max(np.quantile(norms, _CLIP) or norms.max(), 1e-290)
-    moments = launcher.gradient_moments(values, 1 / np.maximum(norms, cap))
+    moments = gradient_moments(values, 1 / np.maximum(norms, cap))
     shares, axes = linear.eigen(np.nan_to_num(moments))
     frame = frame._replace(head=np.array(axes[None], order="C"))
     if found is None and _levels_off(build(frame), outputs):

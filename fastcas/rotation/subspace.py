@@ -1,34 +1,28 @@
 """Constrained active subspaces, as an object."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from fastcas import _checks
-from fastcas.estimation.settings import read
 from fastcas.inputs.stored import StoredArrays
-from fastcas.paths import callables, launcher, layouts, linear, point_sets
+from fastcas.paths import callables, linear
 from fastcas.paths.callables import Function
 from fastcas.rotation.constraints import Constraint, leading_columns
-
-MAX_DENSE = 2048  # A dense rotation costs dim^3 to fit and dim^2 a path.
-PILOT = 256  # The paper's number of gradients.
-_PILOT_DOUBLES = 2**22
-
-
-def check_dense(dim: int) -> None:
-    """Refuse a problem that is too large for a dense rotation."""
-    if dim > MAX_DENSE:
-        raise ValueError(
-            f"the problem has {dim:,} variables, and the limit for a dense rotation is "
-            f"{MAX_DENSE:,}; method='auto' needs none"
-        )
+from fastcas.rotation.moments import (
+    MAX_DENSE,
+    PILOT,
+    check_dense,
+    function_moments,
+    gradient_moments,
+    pilot_points,
+)
 
 
-def check_pilot(samples: Any, seed: Any) -> tuple[int, int]:
+def check_pilot(samples: int, seed: int | None) -> tuple[int, int]:
     """Check the size and the seed of a fit."""
-    return _checks.integer("samples", samples, 1, 2**16), read({"seed": seed}).seed
+    return _checks.integer("samples", samples, 1, 2**16), _checks.seed(seed)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -55,9 +49,9 @@ class Rotation(StoredArrays):
     array([0.6, 0.8])
     """
 
-    matrix: Any
+    matrix: np.ndarray
     _: dataclasses.KW_ONLY
-    eigenvalues: Any = None
+    eigenvalues: np.ndarray = None  # type: ignore[assignment]  # It is an array once checked.
     constraint: Constraint | None = None
 
     def __post_init__(self) -> None:
@@ -86,7 +80,7 @@ class Rotation(StoredArrays):
         """The first column: the direction that is pre-integrated."""
         return self.matrix[:, 0]
 
-    def apply(self, z: Any) -> np.ndarray:
+    def apply(self, z: npt.ArrayLike) -> np.ndarray:
         """Map rotated variables to the original ones.
 
         Parameters
@@ -144,9 +138,7 @@ class Rotation(StoredArrays):
                 function_moments(callables.checked("f", f, dim), points), constraint
             )
         rows = callables.checked("gradient", gradient, dim, rows=True)(points)
-        return from_moments(
-            launcher.gradient_moments(np.pad(rows, [(0, 0), (1, 0)]), 1.0), constraint
-        )
+        return from_moments(gradient_moments(np.pad(rows, [(0, 0), (1, 0)]), 1.0), constraint)
 
     def __repr__(self) -> str:
         total = self.eigenvalues.sum()
@@ -156,11 +148,11 @@ class Rotation(StoredArrays):
         return f"Rotation(dim={self.dim}, constraint={constraint}{lead})"
 
 
-def _check_constraint(constraint: Any) -> None:
+def _check_constraint(constraint: object) -> None:
     _checks.instance("constraint", constraint, Constraint | None, "Fixed, Support, Signs or None")
 
 
-def check_rotation(rotation: Any, dim: int, method: str) -> None:
+def check_rotation(rotation: Rotation, dim: int, method: str) -> None:
     """Check that a given rotation suits a problem's size and the method."""
     _checks.instance("rotation", rotation, Rotation, "a Rotation")
     if method not in ("auto", "rqmc-as", "preint-cas"):
@@ -170,34 +162,6 @@ def check_rotation(rotation: Any, dim: int, method: str) -> None:
         )
     if rotation.dim != dim:
         raise ValueError(f"rotation has size {rotation.dim}, and this problem has {dim} variables")
-
-
-def pilot_points(dim: int, samples: int, seed: int) -> np.ndarray:
-    """The normals (samples, dim) at which rotations are fitted."""
-    points = point_sets.sobol(dim, seed, point_sets.ROTATION)
-    return np.array(
-        launcher.increments(layouts.dense(dim)).paths(points, samples)[0, :dim].T, order="C"
-    )
-
-
-def function_moments(f: Function, points: np.ndarray) -> np.ndarray:
-    """C of a function of arrays of points, by forward differences."""
-    samples, dim = points.shape
-    bumps = launcher.BUMP * np.eye(dim + 1, dim, -1)
-    stride = max(_PILOT_DOUBLES // bumps.size, 1)
-    values = [
-        f((points[i : i + stride, None] + bumps).reshape(-1, dim))
-        for i in range(0, samples, stride)
-    ]
-    return launcher.gradient_moments(np.concatenate(values).reshape(samples, dim + 1))
-
-
-def sweep_moments(sweep: launcher.Sweep, outputs: slice, samples: int, seed: int) -> np.ndarray:
-    """C of the mean of a sweep's `outputs`, by forward differences."""
-    check_dense(sweep.dim)
-    return launcher.gradient_moments(
-        sweep.bumped(seed, samples, sweep.dim)[:, outputs].mean(axis=1).T
-    )
 
 
 def from_moments(moments: np.ndarray, constraint: Constraint | None) -> Rotation:

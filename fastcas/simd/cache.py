@@ -23,8 +23,8 @@ from fastcas._version import __version__
 from fastcas.simd import store
 from fastcas.simd.hooks import CompileResult, dumps
 
-_KERNELS = Path(__file__).parent
 _PACKAGE = Path(__file__).parents[__name__.count(".") - 1]
+_KERNELS = (_PACKAGE / "kernels", _PACKAGE / "simd")
 _COMPILES = re.compile(rb"\b(jit|numba)\b")
 
 
@@ -35,12 +35,12 @@ def _compiles(text: bytes) -> bool:
 
 @functools.cache
 def _fingerprint() -> str:
-    """Hash the sources in this folder, and any other of the package that can hold compiled code."""
+    """Hash the kernels' sources, and any other of the package that can hold compiled code."""
     digest = hashlib.sha256()
     for source in sorted(_PACKAGE.rglob("*.py")):
         with contextlib.suppress(OSError):  # Such as an editor's lock, which is a broken link.
             text = source.read_bytes()
-            if source.parent == _KERNELS or _compiles(text):
+            if source.parent in _KERNELS or _compiles(text):
                 digest.update(source.relative_to(_PACKAGE).as_posix().encode() + text)
     return digest.hexdigest()
 

@@ -10,6 +10,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model
@@ -18,6 +19,7 @@ from fastcas.simd.hooks import AbstractTemplate, cgutils, infer_global
 
 # Four AVX2 registers: enough independent chains to hide the latency of a polynomial.
 WIDTH = 16
+LANE_NUMBERS = np.arange(float(WIDTH))[None]
 
 Lanes: TypeAlias = Any
 Mask: TypeAlias = Any

@@ -6,8 +6,8 @@ import numpy as np
 
 from fastcas.estimation import loop
 from fastcas.estimation.integrand import Integrand, KernelIntegrand
-from fastcas.estimation.loop import Outcome
-from fastcas.estimation.settings import Settings
+from fastcas.estimation.outcome import Outcome
+from fastcas.estimation.settings import Goal, Settings
 from fastcas.rotation.subspace import Rotation, check_rotation
 from fastcas.sums import automatic
 from fastcas.sums.problem import ExponentialSums
@@ -34,12 +34,12 @@ def check(sums: ExponentialSums, settings: Settings, rotation: Rotation | None) 
 
 
 def integrand(
-    sums: ExponentialSums, settings: Settings, rotation: Rotation | None, fit: Fit
+    sums: ExponentialSums, settings: Settings, goal: Goal, rotation: Rotation | None, fit: Fit
 ) -> Integrand:
     """The integrand of a batch or, under the paper's methods, of one problem."""
     check(sums, settings, rotation)
     if settings.method == "auto":
-        return automatic.integrand(sums, settings, rotation)
+        return automatic.integrand(sums, settings, goal, rotation)
     matrix = paper_matrix(settings.method, rotation, fit, sums.principal_components)
     sweep = sums.rotated(matrix, settings.preintegrates)
     return KernelIntegrand(sweep, settings, settings.method, sums.outputs)
@@ -48,35 +48,29 @@ def integrand(
 def unless_certain(
     certain: np.ndarray,
     known: Callable[[], np.ndarray],
-    estimate: Callable[[np.ndarray | None], Outcome],
+    estimate: Callable[[Goal], Outcome],
     settings: Settings,
-    judged: np.ndarray | None,
+    goal: Goal,
 ) -> Outcome:
     """Take the outputs under the mask `certain` from `known`, and the rest from `estimate`."""
     if not np.count_nonzero(certain):
-        return estimate(judged)
+        return estimate(goal)
     if certain.all():
         return Outcome.known(known(), settings)
-    outcome = estimate(~certain if judged is None else judged & ~certain)
+    outcome = estimate(goal.waiving(certain))
     outcome.settle(certain, known())
-    for row in np.flatnonzero(certain.all(axis=1)):
-        outcome.method[row] = "exact"
     return outcome
 
 
-def solve(
-    sums: ExponentialSums,
-    settings: Settings,
-    rotation: Rotation | None,
-    fit: Fit,
-    judged: np.ndarray | None = None,
+def estimate_sums(
+    sums: ExponentialSums, settings: Settings, goal: Goal, rotation: Rotation | None, fit: Fit
 ) -> Outcome:
     """Estimate a batch or, under the paper's methods, one problem."""
 
-    def estimate(judged: np.ndarray | None) -> Outcome:
+    def estimate(goal: Goal) -> Outcome:
         if settings.method != "auto":
-            return loop.run(integrand(sums, settings, rotation, fit), settings, judged)
+            return loop.run(integrand(sums, settings, goal, rotation, fit), settings, goal)
         check(sums, settings, rotation)
-        return automatic.solve(sums, settings, judged, rotation)
+        return automatic.estimate(sums, settings, goal, rotation)
 
-    return unless_certain(sums.certain(), sums.at_forwards, estimate, settings, judged)
+    return unless_certain(sums.certain(), sums.at_forwards, estimate, settings, goal)

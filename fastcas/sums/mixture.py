@@ -5,6 +5,8 @@ variances, or far out in the tail of weakly correlated terms, single terms take 
 then drawn from a mixture with a component at each such place.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastcas.kernels.frame import Frame
@@ -15,6 +17,19 @@ _VARIABLES, _STARTS, _LEVELS, _COMPONENTS = 64, 48, 8, 64
 _APART = 1.5  # Components closer than this, in standard deviations, are one.
 _OUT_OF_REACH = 3.5  # A nearer mode is found by the widened points around the origin.
 _RELEVANT = 16.0  # A mode whose squared distance exceeds the nearest's by this holds little mass.
+_UNSEEN = 4.0  # Plain points would miss a mode this far out.
+INCOMPLETE = (
+    f"so far out in the tail, each of more than {_STARTS} weakly correlated terms can reach the "
+    "level alone, and only some of those ways were sampled: the tail may be too low by more than "
+    "its error bar"
+)
+
+
+class Mixture(NamedTuple):
+    """Where the components lie."""
+
+    drifts: np.ndarray  # (components, leading variables); the first is zero
+    complete: bool
 
 
 def _spread(values: np.ndarray, count: int) -> np.ndarray:
@@ -45,8 +60,8 @@ def _modes(forwards: np.ndarray, slopes: np.ndarray, level: float, x: np.ndarray
     return x[distances < min(distances.min() + _RELEVANT, 38.0**2)]
 
 
-def drifts(sums: ExponentialSums, frame: Frame, loadings: np.ndarray) -> np.ndarray:
-    """The mixture's means (components, leading variables) for one problem; the first is zero."""
+def fit(sums: ExponentialSums, frame: Frame, loadings: np.ndarray) -> Mixture:
+    """The mixture for one problem."""
     sweep = launcher.increments(frame)
     leading, forwards = min(sweep.dim, _VARIABLES), sums.market.forwards[0]
     residuals = sums.loadings(sweep.at(np.eye(leading, sweep.dim)))
@@ -60,9 +75,15 @@ def drifts(sums: ExponentialSums, frame: Frame, loadings: np.ndarray) -> np.ndar
     modes = np.concatenate([_modes(forwards, slopes, level, starts) for level in levels])[:, 1:]
     if len(levels) > 1:  # The modes of the levels in between lie on the way to these.
         modes = np.concatenate([share * modes for share in (1.0, 0.8, 0.6, 0.4)])
-    places = np.concatenate([own[:, 1:], modes[np.square(modes).sum(axis=1) > _OUT_OF_REACH**2]])
+    modes = modes[np.square(modes).sum(axis=1) > _OUT_OF_REACH**2]
+    # A term that is a small share of the sum needs one only at a larger variance.
+    shares = _spread(np.abs(forwards), _STARTS) / np.abs(forwards).sum()
+    heavy = np.square(own[:, 1:]).sum(axis=1) + np.log(shares) > _APART**2 - 1
+    places = np.concatenate([np.zeros((1, leading)), own[heavy, 1:], modes])
     chosen, gaps = [np.zeros(leading)], np.square(places).sum(axis=1)
     while gaps.max() > _APART**2 and len(chosen) < _COMPONENTS:
         chosen.append(places[gaps.argmax()])
         gaps = np.minimum(gaps, np.square(places - chosen[-1]).sum(axis=1))
-    return np.array(chosen)
+    # If nearly every start found a far mode of its own, so would the terms that had no start.
+    distant = sum(np.square(place).sum() > _UNSEEN**2 for place in chosen)
+    return Mixture(np.array(chosen), len(forwards) <= _STARTS or distant < _STARTS // 2)

@@ -1,12 +1,10 @@
 """A sum of exponentials of Gaussians against levels: the problem, and its sweeps."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from fastcas.estimation import quadrature
-from fastcas.kernels import design
 from fastcas.kernels.conditional import (
     DIGITAL,
     FACTOR_GROUPS,
@@ -24,11 +22,13 @@ from fastcas.kernels.gaussian import (
     GaussianPayoffs,
     GaussianSensitivities,
     Market,
+    mark_one_sided,
 )
 from fastcas.paths import layouts, linear
 from fastcas.paths.launcher import Grain, Sweep
 from fastcas.rotation.constraints import Signs
-from fastcas.rotation.subspace import Rotation, check_dense, from_moments, sweep_moments
+from fastcas.rotation.moments import check_dense, sweep_moments
+from fastcas.rotation.subspace import Rotation, from_moments
 
 # Past this standard deviation of an exponent, terms leave the range of a double.
 MAX_DEVIATION = 15.0
@@ -37,7 +37,7 @@ MAX_DEVIATION = 15.0
 def one_sided(forwards: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Mask (problems, levels): where every term and the level pull the same way."""
     mask = np.empty(levels.shape, bool)
-    design.mark_one_sided(forwards, levels, mask)
+    mark_one_sided(forwards, levels, mask)
     return mask
 
 
@@ -78,27 +78,16 @@ class ExponentialSums:
         self.per_level = self.wanted.outputs if self.wanted else 1
         self.outputs = self.levels.values.shape[1] * self.per_level
 
-    @classmethod
-    def stack(cls, batches: "list[ExponentialSums]") -> "ExponentialSums":
-        """Join batches of one shape."""
-        first = batches[0]
-        market = map(np.concatenate, zip(*(batch.market for batch in batches), strict=True))
-        values, below, scales = map(
-            np.concatenate, zip(*(batch.levels[:3] for batch in batches), strict=True)
-        )
-        wanted = first.wanted and first.wanted._replace(
-            today=np.concatenate([batch.wanted.today for batch in batches if batch.wanted]),
-            weights=np.concatenate([batch.wanted.weights for batch in batches if batch.wanted]),
-        )
-        return cls(Market(*market), Levels(values, below, scales, *first.levels[3:]), wanted)
-
     def take(self, rows: np.ndarray) -> "ExponentialSums":
         """The batch of some of the problems."""
         levels, wanted = self.levels, self.wanted
         return ExponentialSums(
             Market(*(array[rows] for array in self.market)),
-            Levels(levels.values[rows], levels.below[rows], levels.scales[rows], *levels[3:]),
+            levels._replace(
+                values=levels.values[rows], below=levels.below[rows], scales=levels.scales[rows]
+            ),
             wanted and wanted._replace(today=wanted.today[rows], weights=wanted.weights[rows]),
+            self.thorough,
         )
 
     def sweep(self, frame: Frame, conditioning: Conditioning, smooth: bool = True) -> Sweep:
@@ -108,14 +97,13 @@ class ExponentialSums:
         columns += BELLS if conditioning.bells.shape[1] else 0
         count = levels.values.shape[1]
         cost = self.terms * (60 + self.market.factors.shape[3]) + 600 * count
-        least = Grain(self.sizes(), self.per_level)
         if self.wanted is None:
             model = GaussianPayoffs(self.market, conditioning, levels)
-            return Sweep(frame, model, columns, cost, self.terms, grain=least)
+            return Sweep(frame, model, columns, cost, self.terms)
         cost += count * (120 * self.terms + 4 * len(self.wanted.entries))
         table = FIRST_GROUP + FACTOR_GROUPS * (self.terms + self.market.factors.shape[2])
         greeks = GaussianSensitivities(self.market, conditioning, levels, self.wanted)
-        return Sweep(frame, greeks, columns, cost, self.terms, table, least)
+        return Sweep(frame, greeks, columns, cost, self.terms, table)
 
     def sizes(self) -> np.ndarray:
         """About the most that each problem pays on one path."""
@@ -135,13 +123,20 @@ class ExponentialSums:
             mask[~(market.scales.any(axis=1) & market.factors.any(axis=(1, 2, 3)))] = True
         return mask.repeat(self.per_level, axis=1) if self.wanted else mask
 
+    def _at_origin(self, loadings: np.ndarray, smooth: bool) -> np.ndarray:
+        """The outputs with no variable sampled."""
+        frame = layouts.dense(self.increments, problems=self.problems)
+        sweep = self.sweep(frame, _without_controls(loadings, np.zeros(loadings.shape)), smooth)
+        return quadrature.point_value(sweep, self.outputs) + 0.0
+
     def at_forwards(self) -> np.ndarray:
         """The outputs with every term at its mean, which is exact where `certain`."""
-        zeros, frame = np.zeros(self.market.forwards.shape), layouts.dense(self.increments)
-        frame = frame._replace(head=np.empty((self.problems, 0, 0)))
-        frame = frame._replace(turns=np.empty((self.problems, 0, 2)))
-        sweep = self.sweep(frame, _without_controls(zeros, zeros), smooth=False)
-        return quadrature.point_value(sweep, self.outputs) + 0.0
+        return self._at_origin(np.zeros(self.market.forwards.shape), smooth=False)
+
+    def along_only_variable(self) -> np.ndarray:
+        """The exact outputs of problems that have one increment."""
+        loadings = self.market.scales * self.market.factors[:, 0, :, 0]
+        return self._at_origin(loadings, smooth=True)
 
     # What follows is for a batch of one problem.
 
@@ -165,7 +160,9 @@ class ExponentialSums:
             loadings = self.loadings(first_column(matrix, self.increments))
         convexity = 0.5 * (self.variances() - loadings**2)
         frame = layouts.dense(self.increments, matrix, int(smooth))
-        return self.sweep(frame, _without_controls(loadings[None], convexity[None]), smooth)
+        sweep = self.sweep(frame, _without_controls(loadings[None], convexity[None]), smooth)
+        sweep.grain = Grain(self.sizes(), self.per_level)
+        return sweep
 
     def principal_components(self) -> np.ndarray:
         """The paper's PCA construction: of each factor's path or, with one step, of the terms."""
@@ -208,7 +205,7 @@ class ExponentialSums:
             )
 
 
-def first_column(matrix: Any, size: int) -> np.ndarray:
+def first_column(matrix: np.ndarray | None, size: int) -> np.ndarray:
     """The first column of a rotation matrix, or of the identity."""
     return np.eye(1, size)[0] if matrix is None else np.array(matrix[:, 0])
 

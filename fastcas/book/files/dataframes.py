@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from fastcas import _checks
-from fastcas.book.table import Cell, Table, as_text, check_size
+from fastcas.book.table import Cell, Cells, Table, as_text, check_size
 from fastcas.book.trades.columns import squash
 
 # A table, a column or a type of pandas, Polars or Arrow. All are optional, so none is imported.
 Foreign = Any
 # The columns that a run adds, by name.
-Results = Mapping[str, np.ndarray | list[Cell]]
+Added = np.ndarray | list[Cell]
+AddedColumns = Mapping[str, Added]
 _EXACT_INTEGERS = 2**53
 
 
@@ -39,7 +40,7 @@ def from_object(book: Foreign) -> Table:
         names, columns = book.columns, [_pandas_cells(series) for _, series in book.items()]
         index = _pandas_index(book.index)
     elif library == "polars":
-        names, columns, index = book.columns, [series.to_list() for series in book], []
+        names, columns, index = book.columns, [_polars_cells(series) for series in book], []
     else:
         names, columns = book.column_names, [_arrow_cells(column) for column in book.columns]
         index = _stored_ranges(book)
@@ -65,16 +66,33 @@ def _from_mapping(book: Mapping[Cell, Cell]) -> Table:
     return Table(list(book), columns, range(1, rows + 1))
 
 
-def _listed(cells: Foreign) -> list[Cell]:
+def _is_numbers(cells: Foreign) -> bool:
+    """Whether an array or a pandas column holds plain numbers, with no mask."""
+    dtype = getattr(cells, "dtype", None)
+    plain = isinstance(dtype, np.dtype) and dtype.kind in "fiu" and dtype.itemsize <= 8
+    return plain and cells.ndim == 1 and not hasattr(cells, "fill_value")
+
+
+def _listed(cells: Foreign) -> Cells:
+    if _is_numbers(cells):
+        return np.asarray(cells)
     # Arrow's own scalars would hide their text, their dates and their nulls.
     return _arrow_cells(cells) if hasattr(cells, "to_pylist") else list(cells)
 
 
-def _pandas_cells(series: Foreign) -> list[Cell]:
-    return list(series.astype(object).where(series.notna(), None))
+def _pandas_cells(series: Foreign) -> Cells:
+    if _is_numbers(series):
+        return np.asarray(series)
+    return list(series.astype(object).where(series.notna(), None).tolist())
 
 
-def _pandas_index(index: Foreign) -> list[tuple[Cell, list[Cell]]]:
+def _polars_cells(series: Foreign) -> Cells:
+    plain = series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count())
+    cells: Cells = series.to_numpy() if plain else series.to_list()
+    return cells
+
+
+def _pandas_index(index: Foreign) -> list[tuple[Cell, Cells]]:
     """The levels of an index, but for those that only number the rows."""
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
     return [
@@ -91,7 +109,7 @@ def _pandas_metadata(book: Foreign) -> dict[str, Any]:
         return {}
 
 
-def _stored_ranges(book: Foreign) -> list[tuple[Cell, list[Cell]]]:
+def _stored_ranges(book: Foreign) -> list[tuple[Cell, Cells]]:
     """An evenly spaced index, as of strikes, which pandas stores in the metadata alone."""
     ranges = [
         (level["name"], range(level["start"], level["stop"], level["step"]))
@@ -101,9 +119,11 @@ def _stored_ranges(book: Foreign) -> list[tuple[Cell, list[Cell]]]:
     return [(name, list(cells)) for name, cells in ranges if len(cells) == len(book)]
 
 
-def _arrow_cells(column: Foreign) -> list[Cell]:
+def _arrow_cells(column: Foreign) -> Cells:
     import pyarrow
 
+    if column.type in (pyarrow.float64(), pyarrow.int64()) and not column.null_count:
+        return np.asarray(column)
     try:
         return list(column.to_pylist())
     except (ValueError, OverflowError):
@@ -164,7 +184,7 @@ def unique_names(names: list[Cell]) -> list[Cell]:
     return list(given)
 
 
-def with_results(table: Table, kept: list[int], results: Results) -> Foreign:
+def with_results(table: Table, kept: list[int], results: AddedColumns) -> Foreign:
     """A table of the kind that `table` came from: its `kept` columns, then the results."""
     source, library = table.source, _library(table.source)
     if library == "pandas":
@@ -179,10 +199,13 @@ def with_results(table: Table, kept: list[int], results: Results) -> Foreign:
     if library == "pyarrow":
         return to_arrow(table, kept, results)
     names = unique_names([table.names[i] for i in kept])
-    return {**{name: table.columns[i] for name, i in zip(names, kept, strict=True)}, **results}
+    lists = (
+        c.tolist() if isinstance(c, np.ndarray) else c for c in map(table.columns.__getitem__, kept)
+    )
+    return {**dict(zip(names, lists, strict=True)), **results}
 
 
-def to_arrow(table: Table, kept: list[int], results: Results) -> Foreign:
+def to_arrow(table: Table, kept: list[int], results: AddedColumns) -> Foreign:
     """The `kept` columns and the results as an Arrow table, with the metadata of its source."""
     pyarrow = _checks.optional("pyarrow", "parquet", "Parquet")
     if _library(table.source) == "pyarrow":

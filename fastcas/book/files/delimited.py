@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator
 from types import ModuleType
 
 from fastcas import _checks
+from fastcas._checks import warn
 from fastcas.book.files.records import HEADER_WITHIN, NO_HEADER, Likeness, Rows, collect
 from fastcas.book.table import LONG_CELL, MAX_CELL, Table
 from fastcas.book.trades.columns import Naming
-from fastcas.estimation.loop import warn
 
 _DELIMITERS = ",;\t|"
 _HEADER_CHARACTERS = 100_000  # As much of a line as is searched for names.

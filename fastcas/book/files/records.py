@@ -1,8 +1,10 @@
 """From the rows of a text file or a sheet to a table: find the header, and gather what follows."""
 
+import array
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from fastcas._checks import warn
 from fastcas.book.table import (
     CELL_BYTES,
     MAX_COLUMNS,
@@ -14,9 +16,9 @@ from fastcas.book.table import (
 )
 from fastcas.book.trades.columns import Naming, squash
 from fastcas.book.trades.vocabulary import OTHER_NAMES
-from fastcas.estimation.loop import warn
 
 HEADER_WITHIN = 100  # Rows of titles and notes that may come before the header.
+_BLOCK = 8192
 NO_HEADER = (
     f"no header row found: one of the first {HEADER_WITHIN} rows must name the columns, "
     "such as strike, maturity, spot and vol (--column reads other names as these)"
@@ -63,6 +65,16 @@ def _warn_of_short_rows(lines: list[int], first_absent: Cell) -> None:
     )
 
 
+def _move_to_columns(block: list[list[Cell]], by_column: dict[int, list[Cell]]) -> None:
+    """Empty a block of rows. Books repeat themselves, and one copy of a text is less memory."""
+    for column, cells in zip(by_column.values(), zip(*block, strict=True), strict=False):
+        if set(map(type, cells)) == {str}:
+            column += map({cell: cell for cell in cells}.__getitem__, cells)
+        else:
+            column += cells
+    block.clear()
+
+
 def collect(rows: Rows, delimiter: str, stored: int) -> Table:
     """Make a table of rows, the first of which is the header. Empty rows are left out.
 
@@ -73,22 +85,29 @@ def collect(rows: Rows, delimiter: str, stored: int) -> Table:
     check_size(0, sum(not is_blank(name) for name in header))
     named = max(i + 1 for i, name in enumerate(header) if not is_blank(name))
     names = header[:named]
-    kept: list[list[Cell]] = []
-    seen: dict[str, str] = {}
-    lines, short, spilled, padding = [], [], {}, 0
+    by_column: dict[int, list[Cell]] = {i: [] for i in range(named)}
+    lines, block, short, spilled, padding = array.array("q"), [], {}, {}, 0
     for line, row in rows:
-        if all(map(is_blank, row)) or (cells := row[:named]) == names:
+        # A first cell that is plainly a value settles both questions.
+        usual = row and type(row[0]) is str and row[0].strip() and row[0] != names[0]
+        if not usual and (all(map(is_blank, row)) or row[:named] == names):
             continue
         if len(row) < named:
-            short.append(len(kept))
+            short[line] = len(row)
             padding += named - len(row)
             check_expansion(CELL_BYTES * padding, stored)
-        elif len(row) > named and not all(map(is_blank, row[named:])):
-            spilled[len(kept)] = row[named:]
-        # Books repeat themselves, and one copy of each text is much less memory.
-        kept.append([seen.setdefault(c, c) if type(c) is str else c for c in cells])
+            row = row + [None] * (named - len(row))
+        elif len(row) > named:
+            if not all(map(is_blank, row[named:])):
+                spilled[len(lines)] = row[named:]
+            row = row[:named]
+        block.append(row)
         lines.append(line)
-        check_size(len(kept), 0)
+        if len(block) == _BLOCK:
+            check_size(len(lines), 0)
+            _move_to_columns(block, by_column)
+    check_size(len(lines), 0)
+    _move_to_columns(block, by_column)
     unnamed = sorted(
         {
             named + i
@@ -97,14 +116,11 @@ def collect(rows: Rows, delimiter: str, stored: int) -> Table:
             if not is_blank(cell)
         }
     )
-    check_expansion(CELL_BYTES * (padding + len(unnamed) * len(kept)), stored)
+    check_expansion(CELL_BYTES * (padding + len(unnamed) * len(lines)), stored)
     if short:
-        _warn_of_short_rows([lines[i] for i in short], names[len(kept[short[0]])])
-    for i in short:
-        kept[i] += [None] * (named - len(kept[i]))
-    by_column = {i: [row[i] for row in kept] for i in range(named)}
+        _warn_of_short_rows(list(short), names[next(iter(short.values()))])
     for column in unnamed:
-        by_column[column] = [None] * len(kept)
+        by_column[column] = [None] * len(lines)
         for i, cells in spilled.items():
             by_column[column][i] = cells[column - named] if column - named < len(cells) else None
     used = [
@@ -115,7 +131,7 @@ def collect(rows: Rows, delimiter: str, stored: int) -> Table:
     check_size(0, len(used))
     table = Table([header[i] for i in used], [by_column[i] for i in used], lines, None, delimiter)
     # In text, cells past the last name were most likely pushed there, unless every row has them.
-    regular = len(spilled) == len(kept) and all(
+    regular = len(spilled) == len(lines) and all(
         len(cells) == len(header) - named for cells in spilled.values()
     )
     if delimiter and not regular:

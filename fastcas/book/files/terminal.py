@@ -7,7 +7,7 @@ import textwrap
 import unicodedata
 from collections.abc import Iterator
 
-from fastcas.book.files.dataframes import Results
+from fastcas.book.files.dataframes import AddedColumns
 from fastcas.book.table import Cell, Table, as_text
 from fastcas.book.trades.columns import bare
 
@@ -135,7 +135,7 @@ def _greek_column(name: str, values: list[Cell], errors: list[Cell]) -> _Column:
     return _Column(name, cells, matrices=matrices)
 
 
-def _result_columns(results: Results) -> tuple[list[_Column], list[_Column]]:
+def _result_columns(results: AddedColumns) -> tuple[list[_Column], list[_Column]]:
     """Those of the price, and those of the Greeks. `bias` and `converged` show if needed."""
     names = {bare(name): name for name in results}
     cells = {bare(name): list(column) for name, column in results.items()}
@@ -190,7 +190,7 @@ def _block(columns: list[_Column], errors: list[Cell], room: int) -> Iterator[st
             yield wrap("error: " + _printable(error), room, _INDENT)
 
 
-def render(table: Table, kept: list[int], results: Results, room: int) -> str:
+def render(table: Table, kept: list[int], results: AddedColumns, room: int) -> str:
     """The table, in `room` columns.
 
     Inputs are dropped from the right, down to the first. Greeks that still do not fit go on in

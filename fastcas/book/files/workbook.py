@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fastcas import _checks
+from fastcas._checks import warn
 from fastcas.book.files.records import HEADER_WITHIN, NO_HEADER, Likeness, collect, is_blank
 from fastcas.book.files.survey import SHEET_ROWS, Area, Part, survey
 from fastcas.book.table import (
@@ -25,7 +26,6 @@ from fastcas.book.table import (
 from fastcas.book.trades import columns
 from fastcas.book.trades.columns import Naming
 from fastcas.book.trades.vocabulary import MEANT_AS_PERCENT
-from fastcas.estimation.loop import warn
 
 _UNCALCULATED = (
     "it is a formula whose result is not stored in the file: open the workbook in a spreadsheet, "

@@ -1,56 +1,65 @@
 """Write a priced book: CSV, xlsx or Parquet."""
 
-import csv
 import datetime
 import io
 import os
 import re
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from fastcas import _checks
-from fastcas.book.files.dataframes import Results, to_arrow, unique_names
-from fastcas.book.table import Cell, Percentage, Table, as_text
+from fastcas.book.files.dataframes import AddedColumns, to_arrow, unique_names
+from fastcas.book.table import Cell, Cells, Percentage, Table, as_text
 
 _PLAIN_NUMBER = r"[-+]?[0-9.,]+(?:[eE][-+]?[0-9]+)?%?"
 _NUMBERS = re.compile(rf"{_PLAIN_NUMBER}(?:[ |]+{_PLAIN_NUMBER})*\s*")
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_LIKE_A_FORMULA, _NEEDS_QUOTES = re.compile(r"\0\s*[-=+@]"), re.compile('[,"\r\n]')
+_BLOCK = 8192
 _SHEET_ROWS, _SHEET_CELL = 1_048_575, 32_767
 
 
-def _rows(table: Table, kept: list[int], results: Results) -> Iterator[Sequence[Cell]]:
-    yield [*(table.names[i] for i in kept), *results]
-    added = (
-        cells.tolist() if isinstance(cells, np.ndarray) else cells for cells in results.values()
-    )
-    yield from zip(*(table.columns[i] for i in kept), *added, strict=True)
+def _blocks(table: Table, kept: list[int], results: AddedColumns) -> Iterator[list[Cells]]:
+    """The header and then the rows, a few thousand at a time, as columns."""
+    yield [[name] for name in (*(table.names[i] for i in kept), *results)]
+    columns = [*(table.columns[i] for i in kept), *results.values()]
+    for first in range(0, len(table.lines), _BLOCK):
+        yield [column[first : first + _BLOCK] for column in columns]
 
 
-def _inert(cell: Cell) -> str:
+def _inert(text: str) -> str:
     """A cell's text, behind an apostrophe if a spreadsheet would take it for a formula."""
-    text = cell if type(cell) is str else as_text(cell)
     risky = text.lstrip()[:1] in ("=", "+", "-", "@") and not _NUMBERS.fullmatch(text.lstrip())
     return "'" + text if risky else text
 
 
-def write_csv(file: BinaryIO, table: Table, kept: list[int], results: Results) -> None:
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _csv_cells(cells: Cells) -> list[str]:
+    """A column as CSV has it. Most hold nothing that needs a look at each cell."""
+    if isinstance(cells, np.ndarray):
+        return ["" if text == "nan" else text for text in map(str, cells.tolist())]
+    texts = cells if set(map(type, cells)) == {str} else list(map(as_text, cells))
+    whole = "\0" + "\0".join(texts)
+    texts = list(map(_inert, texts)) if _LIKE_A_FORMULA.search(whole) else texts
+    return list(map(_quoted, texts)) if _NEEDS_QUOTES.search(whole) else texts
+
+
+def write_csv(file: BinaryIO, table: Table, kept: list[int], results: AddedColumns) -> None:
     """Write UTF-8 with commas and decimal points, whatever the input had."""
-    buffer = io.StringIO()
-    # The writer quotes the characters of its line end, and both kinds must be quoted.
-    writer = csv.writer(buffer, lineterminator="\r\n")
-    for row in _rows(table, kept, results):
-        writer.writerow(map(_inert, row))
-        file.write(buffer.getvalue()[:-2].encode(errors="replace") + b"\n")
-        buffer.seek(0)
-        buffer.truncate()
+    for block in _blocks(table, kept, results):
+        lines = map(",".join, zip(*map(_csv_cells, block), strict=True))
+        file.write("\n".join(lines).encode(errors="replace") + b"\n")
     file.flush()
 
 
-def _write_parquet(file: BinaryIO, table: Table, kept: list[int], results: Results) -> None:
+def _write_parquet(file: BinaryIO, table: Table, kept: list[int], results: AddedColumns) -> None:
     parquet = _checks.optional("pyarrow.parquet", "parquet", "Parquet")
     arrow = to_arrow(table, kept, results)
     names = unique_names(arrow.column_names)
@@ -59,7 +68,7 @@ def _write_parquet(file: BinaryIO, table: Table, kept: list[int], results: Resul
     parquet.write_table(arrow, file)
 
 
-def _write_workbook(file: BinaryIO, table: Table, kept: list[int], results: Results) -> None:
+def _write_workbook(file: BinaryIO, table: Table, kept: list[int], results: AddedColumns) -> None:
     openpyxl = _checks.optional("openpyxl", "xlsx", "An xlsx file")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("prices")
@@ -80,8 +89,10 @@ def _write_workbook(file: BinaryIO, table: Table, kept: list[int], results: Resu
             written.data_type = "s"  # Or text that starts with = would be stored as a formula.
         return written
 
-    for row in _rows(table, kept, results):
-        sheet.append(list(map(cell, row)))
+    for block in _blocks(table, kept, results):
+        lists = (cells.tolist() if isinstance(cells, np.ndarray) else cells for cells in block)
+        for row in zip(*lists, strict=True):
+            sheet.append(list(map(cell, row)))
     whole = io.BytesIO()  # A zip file that meets a full disk raises again when it is collected.
     book.save(whole)
     file.write(whole.getbuffer())
@@ -107,7 +118,7 @@ def is_stream(path: Path) -> bool:
     return path.exists() and not path.is_file()
 
 
-def write_file(path: Path, table: Table, kept: list[int], results: Results) -> None:
+def write_file(path: Path, table: Table, kept: list[int], results: AddedColumns) -> None:
     """Write beside `path` and rename, so that the output is whole or absent."""
     writer = _WRITERS.get(path.suffix.lower(), write_csv)
     if is_stream(path):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from fastcas.book.table import (
     LONG_CELL,
     MAX_CELL,
     Cell,
+    Cells,
     Doubtful,
     as_text,
     distinct,
@@ -20,45 +20,26 @@ from fastcas.book.table import (
 from fastcas.book.trades import columns, dates, numerals
 from fastcas.book.trades.dates import Calendar, Moment
 from fastcas.book.trades.numerals import Numerals
+from fastcas.book.trades.parsed import Dated, Unreadable, Value
 from fastcas.book.trades.vocabulary import KINDS, MEANT_AS_PERCENT
-from fastcas.contracts.option import LARGEST, MAX_ASSETS, MAX_FIXINGS, PAYOFFS
+from fastcas.inputs.arguments import MAX_DATES, Count, Dates, Matrix, Name, Rates
 from fastcas.inputs.curve import Curve
-from fastcas.models.stochastic import SCHEMES
 
-NAMED = ("model", "kind", "payoff", "scheme")
-DATED = ("maturity", "fixings")
-CURVES = ("rate", "dividend", "vol")
-_LISTS = ("spot", "vol", "dividend", "weights", "correlation", "past_fixings")
-_MOST_ENTRIES = {"correlation": MAX_ASSETS**2}
-_SINGLE_PRECISION = 2.0**-23
+_LARGEST_COUNT = 2**31 - 1
 
 
-@dataclasses.dataclass(frozen=True)
-class Dated:
-    """Fixings of which some were dates: their times, negative before the valuation date."""
-
-    times: tuple[float, ...]
-    # The last of them as it was written, if that was as a date.
-    last: Moment | None = dataclasses.field(default=None, compare=False)
+def may_list(argument: str) -> bool:
+    """Whether a cell may hold several numbers. A row is one contract, so it has one strike."""
+    return bool(columns.forms()[argument].most) and argument != "strike"
 
 
-@dataclasses.dataclass(frozen=True)
-class Unreadable:
-    """In place of a value: why its cell could not be read."""
-
-    cause: str
+def _name(argument: str, form: Name, cell: Cell) -> str:
+    names = KINDS if argument == "kind" else {columns.squash(name): name for name in form.names}
+    return names.get(columns.squash(cell)) or _checks.choice("it", cell, form.names)
 
 
-# What a cell is read as. All of these are hashable.
-Value = str | float | Curve | Dated | Unreadable | tuple[float | Curve, ...] | None
-
-
-def _name(argument: str, cell: Cell) -> str:
-    valid = {"model": columns.models(), "payoff": PAYOFFS, "scheme": SCHEMES}.get(argument, ())
-    names = {columns.squash(name): name for name in valid} or KINDS
-    return names.get(columns.squash(cell)) or _checks.choice(
-        "it", cell, dict.fromkeys(names.values())
-    )
+def _count(whole: float) -> int:
+    return _checks.integer("it", int(whole), -_LARGEST_COUNT, _LARGEST_COUNT)
 
 
 def _flat(cell: Cell) -> list[Cell]:
@@ -77,18 +58,11 @@ def texts(cells: list[Cell]) -> set[str]:
     return found
 
 
-def within(fixings: tuple[float, ...], maturity: float) -> tuple[float, ...]:
-    """Move back to maturity the fixings that are past it only because one was a float32."""
-    if maturity < max(fixings, default=0.0) <= maturity * (1 + _SINGLE_PRECISION):
-        return tuple([min(time, maturity) for time in fixings])
-    return fixings
-
-
 def _tokens(argument: str, cell: Cell) -> list[Cell]:
     """The entries of a cell."""
     if isinstance(cell, str):
-        return numerals.split(dates.tidy(cell) if argument in DATED else cell)
-    if argument in DATED:
+        return numerals.split(dates.tidy(cell) if columns.forms()[argument].dated else cell)
+    if columns.forms()[argument].dated:
         return [dates.tidy(t.strip()) if isinstance(t, str) else t for t in _flat(cell)]
     return _flat(cell)
 
@@ -107,29 +81,23 @@ class Reader:
 
     numerals: Numerals
     calendar: Calendar
+    _times: dict[tuple[str, bool], float | Moment] = dataclasses.field(default_factory=dict)
 
-    def book(self, raw: dict[str, list[Cell]]) -> dict[str, list[Value]]:
-        """The values of each argument's column."""
-        readers = {name: self._for_column(name, cells) for name, cells in raw.items()}
-        values = {name: readers[name].column(name, cells) for name, cells in raw.items()}
-        if self.calendar.counts_hours and "fixings" in raw:
-            readers["maturity"]._share_last_time(raw["maturity"], values)
-        return values
-
-    def _for_column(self, argument: str, cells: list[Cell]) -> "Reader":
+    def for_column(self, argument: str, cells: Cells) -> "Reader":
         """A reader that takes midnight for a time of day, if the column has other times."""
-        if not self.calendar.counts_hours or argument not in (*DATED, *CURVES):
+        form = columns.forms()[argument]
+        if not self.calendar.counts_hours or not (form.dated or isinstance(form, Rates)):
             return self
         if not any(
-            moment.clock for cell in distinct(cells) for moment in self._moments(argument, cell)
+            moment.clock for cell in distinct(cells) for moment in self.moments(argument, cell)
         ):
             return self
         return Reader(self.numerals, dataclasses.replace(self.calendar, midnight_is_a_time=True))
 
-    def _moments(self, argument: str, cell: Cell) -> list[Moment]:
+    def moments(self, argument: str, cell: Cell) -> list[Moment]:
         """The dates in a cell, or none if it cannot be read."""
         try:
-            if argument in DATED:
+            if columns.forms()[argument].dated:
                 tokens = _tokens(argument, trimmed(cell) if isinstance(cell, str) else cell)
             else:
                 tokens = [time for time, _ in _pairs(cell)] if isinstance(cell, str) else []
@@ -138,34 +106,8 @@ class Reader:
             return []
         return [time for time in times if isinstance(time, Moment)]
 
-    def _share_last_time(self, maturities: list[Cell], values: dict[str, list[Value]]) -> None:
-        """If a last fixing is on the day of maturity and only one has a time, both take it."""
-        for row, fixings in enumerate(values["fixings"]):
-            maturity = values["maturity"][row]
-            if not (isinstance(fixings, Dated) and fixings.last and isinstance(maturity, float)):
-                continue
-            for expiry in self._moments("maturity", maturities[row]):
-                timed = expiry.clock is not None
-                if expiry.day == fixings.last.day and timed != (fixings.last.clock is not None):
-                    last = max(fixings.times)
-                    end = maturity if timed else max(last, 0.0)
-                    times = (end if timed and time == last else time for time in fixings.times)
-                    values["maturity"][row], values["fixings"][row] = end, Dated(tuple(times))
-
-    def column(self, argument: str, cells: Iterable[Cell]) -> list[Value]:
-        """Each cell's value: None if it is empty, or `Unreadable`."""
-        known: dict[str | float, Value] = {}
-        values = []
-        for cell in cells:
-            if type(cell) not in (str, float):
-                values.append(self._cell(argument, cell))
-                continue
-            if cell not in known:
-                known[cell] = self._cell(argument, cell)
-            values.append(known[cell])
-        return values
-
-    def _cell(self, argument: str, cell: Cell) -> Value:
+    def cell(self, argument: str, cell: Cell) -> Value:
+        """A cell's value: None if it is empty, or `Unreadable`."""
         if isinstance(cell, str):
             if type(cell) is Doubtful:
                 return Unreadable(cell.cause)
@@ -178,29 +120,34 @@ class Reader:
         elif isinstance(cell, bytes):
             return Unreadable(f"{bytes(cell[:40])!r} is bytes: decode the column to text")
         try:
-            return _name(argument, cell) if argument in NAMED else self._value(argument, cell)
+            form = columns.forms()[argument]
+            return (
+                _name(argument, form, cell)
+                if isinstance(form, Name)
+                else self._value(argument, cell)
+            )
         except ValueError as error:
             return Unreadable(str(error))
 
     def _value(self, argument: str, cell: Cell) -> Value:
-        text = isinstance(cell, str)
-        if argument == "fixings" and text and columns.squash(cell) == "continuous":
+        text, form = isinstance(cell, str), columns.forms()[argument]
+        if isinstance(form, Dates) and text and columns.squash(cell) == "continuous":
             return "continuous"
-        if argument in CURVES and (isinstance(cell, Curve) or (text and ":" in cell)):
+        if isinstance(form, Rates) and (isinstance(cell, Curve) or (text and ":" in cell)):
             return cell if isinstance(cell, Curve) else self._curve(argument, cell)
         tokens = _tokens(argument, cell)
-        most = _MOST_ENTRIES.get(argument, MAX_FIXINGS)
+        most = form.most**2 if isinstance(form, Matrix) else MAX_DATES
         if len(tokens) > most:
             raise ValueError(f"it has {len(tokens):,} entries; the limit is {most:,}")
-        if argument == "fixings":
+        if isinstance(form, Dates):
             return self._fixings(
                 tokens, "|" in cell or "[" in cell if text else _checks.is_sequence(cell)
             )
-        if argument in _LISTS and (tokens or not text):
+        if may_list(argument) and (tokens or not text):
             values = tuple(
                 [
                     token
-                    if type(token) is Curve and argument in CURVES
+                    if type(token) is Curve and isinstance(form, Rates)
                     else self._number(argument, token, len(tokens) > 1)
                     for token in tokens
                 ]
@@ -208,15 +155,15 @@ class Reader:
             return values[0] if len(values) == 1 else values or None
         if len(tokens) != 1:
             raise ValueError(f"{as_text(cell)[:40]!r} is not one number, and a row is one contract")
-        if argument == "maturity":
+        if form.dated:
             time = self._time(tokens[0], False)
             return self.calendar.maturity(time) if isinstance(time, Moment) else time
-        if isinstance(tokens[0], Curve) and argument in CURVES:
+        if isinstance(tokens[0], Curve) and isinstance(form, Rates):
             return tokens[0]
         value = self._number(argument, tokens[0], False)
         if argument == "strike":
-            return _checks.number("it", value, -LARGEST, LARGEST)
-        return int(value) if argument == "steps" and value.is_integer() else value
+            return _checks.number("it", value, form.low, form.high)
+        return _count(value) if isinstance(form, Count) and value.is_integer() else value
 
     def _number(self, argument: str, token: Cell, in_list: bool) -> float:
         value = self.numerals.read(token, in_list)
@@ -233,7 +180,14 @@ class Reader:
         return Curve(times, [self._number(argument, value, True) for _, value in pairs])
 
     def _time(self, token: Cell, in_list: bool) -> float | Moment:
-        """A number of years, or a date."""
+        """A number of years, or a date. Schedules that differ still repeat their dates."""
+        if type(token) is not str:
+            return self._new_time(token, in_list)
+        if (token, in_list) not in self._times:
+            self._times[token, in_list] = self._new_time(token, in_list)
+        return self._times[token, in_list]
+
+    def _new_time(self, token: Cell, in_list: bool) -> float | Moment:
         if moment := self.calendar.moment(token):
             return moment
         if isinstance(token, dates.DURATIONS):
@@ -253,4 +207,17 @@ class Reader:
             last = written[times.index(max(times))]
             return Dated(times, last if isinstance(last, Moment) else None)
         alone = len(times) == 1 and not listed and not isinstance(tokens[0], dates.DURATIONS)
-        return int(times[0]) if alone and times[0].is_integer() else times
+        return _count(times[0]) if alone and times[0].is_integer() else times
+
+
+def sharing_last_time(readers: dict[str, Reader], expiry: Cell, dates: Cell) -> tuple[Value, Value]:
+    """A maturity and its fixings. If the last is on that day, a time of either is that of both."""
+    maturity = readers["maturity"].cell("maturity", expiry)
+    fixings = readers["fixings"].cell("fixings", dates)
+    if isinstance(fixings, Dated) and fixings.last and isinstance(maturity, float):
+        for moment in readers["maturity"].moments("maturity", expiry):
+            timed, last = moment.clock is not None, max(fixings.times)
+            if moment.day == fixings.last.day and timed != (fixings.last.clock is not None):
+                end = maturity if timed else max(last, 0.0)
+                return end, Dated(tuple(end if timed and t == last else t for t in fixings.times))
+    return maturity, fixings

@@ -7,11 +7,13 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 
 from fastcas import _checks
-from fastcas.book.table import HALF_WIDTH, Cell, Table, as_text, distinct
+from fastcas.book.table import HALF_WIDTH, Cell, Cells, Table, as_text, distinct
 from fastcas.book.trades.vocabulary import KINDS, OTHER_NAMES
 from fastcas.contracts.option import Option
-from fastcas.models.black_scholes import BlackScholes
-from fastcas.models.stochastic import MODELS
+from fastcas.inputs.arguments import Count, Described, Name, Number, forms_of
+from fastcas.inputs.batch import Batch
+from fastcas.models.base import MODELS, Assets, Model
+from fastcas.models.stochastic import SCHEMES
 
 RESULTS = ("price", "stderr", "bias", "converged")
 DEFAULT_MODEL = "black_scholes"
@@ -23,15 +25,29 @@ _NOT_A_LETTER = re.compile(r"[\W_]+")
 _UNNAMED_INDEX = re.compile(r"__index_level_[0-9]+__")
 
 
-def models() -> dict[str, type]:
-    """The classes that the `model` column can name."""
-    return {DEFAULT_MODEL: BlackScholes, **MODELS}
+def model_of(name: object) -> type[Model[Assets]]:
+    """The class that a cell of the `model` column names."""
+    return MODELS[str(name or DEFAULT_MODEL)]
 
 
-@functools.cache
-def parameters(kind: type) -> dict[str, bool]:
-    """A class's arguments, and whether each is required."""
-    return {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
+def classes() -> list[type[Described[Batch]]]:
+    """The contracts and the models whose arguments are columns."""
+    return [Option, model_of(None), *MODELS.values()]
+
+
+def forms() -> Mapping[str, Number]:
+    """The form of each column that a book may set."""
+    return _forms(tuple(MODELS.values()))
+
+
+@functools.lru_cache(maxsize=1)
+def _forms(_models: tuple[type, ...]) -> dict[str, Number]:
+    """Where classes share an argument, the first has the form that allows the most."""
+    found: dict[str, Number] = {"model": Name(names=tuple(MODELS))}
+    for kind in classes():
+        found.update({name: form for name, form in forms_of(kind).items() if name not in found})
+    tolerances = dict.fromkeys(("abs_tol", "rel_tol"), Number(positive=True))
+    return {**found, "steps": Count(), "scheme": Name(names=SCHEMES), **tolerances}
 
 
 def squash(name: Cell) -> str:
@@ -44,8 +60,7 @@ def squash(name: Cell) -> str:
 
 def arguments() -> dict[str, str]:
     """The columns that a book may set, by their squashed names."""
-    of_classes = [name for kind in (Option, *models().values()) for name in parameters(kind)]
-    return {squash(n): n for n in ("model", *of_classes, "steps", "scheme", "abs_tol", "rel_tol")}
+    return {squash(name): name for name in forms()}
 
 
 def absent(found: Collection[str | None]) -> list[str]:
@@ -117,7 +132,7 @@ def _resembles(name: str, argument: str) -> bool:
     return difflib.SequenceMatcher(None, name, argument).ratio() >= 0.8
 
 
-def looks_like(name: Cell, cells: list[Cell], candidates: Collection[str]) -> str | None:
+def looks_like(name: Cell, cells: Cells, candidates: Collection[str]) -> str | None:
     """The one of the `candidates` that a column seems meant for, by its name or its cells."""
     key = squash(name)
     meant = next((argument for argument in candidates if _resembles(key, argument)), None)

@@ -68,7 +68,7 @@ class Numerals:
         votes: collections.Counter[str] = collections.Counter()
         alone: set[str] = set()
         for text in texts:
-            if "," in text or ("." in text and "." not in alone):
+            if "," in text or ("." not in alone and "." in text):
                 tokens = split(text)
                 marks = [next(iter(r)) for r in map(_readings, tokens) if len(r) == 1]
                 votes.update(marks)

@@ -7,7 +7,6 @@ import re
 from fastcas.book.table import Table, as_text, distinct, is_empty
 from fastcas.book.trades import columns, vocabulary
 from fastcas.book.trades.columns import Layout
-from fastcas.contracts.option import Option
 
 
 def _all(topics: dict[str, str]) -> set[str]:
@@ -66,7 +65,7 @@ def _may_state_a_term(table: Table, column: int) -> bool:
 def _defaults(table: Table, layout: Layout) -> list[str]:
     """The arguments that some row leaves to their defaults, each with its value."""
     values: dict[str, object] = {"model": columns.DEFAULT_MODEL}
-    for kind in (Option, *columns.models().values()):
+    for kind in columns.classes():
         for field in dataclasses.fields(kind):
             values.setdefault(
                 field.name, vocabulary.DEFAULTS_IN_WORDS.get(field.name, field.default)

@@ -1,4 +1,4 @@
-"""Price under Black-Scholes."""
+"""Price options on lognormal assets."""
 
 import dataclasses
 
@@ -8,27 +8,30 @@ from fastcas.contracts import schedule
 from fastcas.contracts.schedule import Schedule
 from fastcas.estimation import loop
 from fastcas.estimation.integrand import Extrapolation, Integrand
-from fastcas.estimation.loop import Outcome
+from fastcas.estimation.outcome import Outcome
+from fastcas.estimation.settings import Goal
 from fastcas.inputs import curve
+from fastcas.inputs.batch import groups
 from fastcas.kernels.conditional import VANILLA
-from fastcas.models.black_scholes import BlackScholes, assets_of
+from fastcas.models.lognormals import Lognormals
+from fastcas.pricing import grids
 from fastcas.pricing.exact import reduction, sensitivities
 from fastcas.pricing.request import PRICE, Request
-from fastcas.rotation.subspace import MAX_DENSE, PILOT, Rotation
-from fastcas.sums import methods
+from fastcas.rotation.moments import MAX_DENSE, PILOT
+from fastcas.rotation.subspace import Rotation
+from fastcas.sums import automatic, methods
 from fastcas.sums.problem import ExponentialSums
 
 # Steps of the coarsest of the three grids of a continuous average: at first, and at most.
 _COARSEST, _MOST_COARSEST = 8, 256
 
 
-def _problem(request: Request, model: BlackScholes, dates: Schedule) -> ExponentialSums:
+def _problem(request: Request[Lognormals], dates: Schedule) -> ExponentialSums:
     triangular = request.settings.method != "auto" or request.rotation is not None
-    sums = reduction.to_sums(request.ladder, model, dates, triangular)
+    sums = reduction.to_sums(request, dates, triangular)
     if request.names == PRICE:
         return sums
-    wanted = sensitivities.wanted(request.ladder.option, model, dates, request.names)
-    return dataclasses.replace(sums, wanted=wanted)
+    return dataclasses.replace(sums, wanted=sensitivities.wanted(request, dates))
 
 
 def _fitter(sums: ExponentialSums, samples: int, seed: int) -> methods.Fit:
@@ -38,83 +41,83 @@ def _fitter(sums: ExponentialSums, samples: int, seed: int) -> methods.Fit:
     )
 
 
-def _grids(request: Request, model: BlackScholes, coarsest: int) -> list[Schedule]:
+def _three_grids(request: Request[Lognormals], coarsest: int) -> list[Schedule]:
     """Grids of steps h, 2h and 4h. They hold the curves' knots, or the error would not be even."""
-    option, assets = request.ladder.option, assets_of(model)
-    ends = curve.ends(option.maturity, model.rate, *assets.vols, *assets.dividends)
-    counts = schedule.steps_to_reach(np.diff(ends, prepend=0.0), coarsest)
-    return [schedule.trapezoid(option, schedule.subdivide(ends, k * counts)) for k in (4, 2, 1)]
+    maturity = request.contracts.maturity[:, None]
+    ends = curve.knots(maturity[0, 0], *request.models.curves()) / maturity[0, 0]
+    counts = grids.steps_to_reach(np.diff(ends, prepend=0.0), coarsest)
+    fractions = (grids.subdivide(ends, k * counts) for k in (4, 2, 1))
+    return [schedule.trapezoid(request.contracts, maturity * each) for each in fractions]
 
 
-def single_grid(request: Request) -> Schedule | None:
+def _single_grid(request: Request[Lognormals]) -> Schedule | None:
     """The request's one schedule, or None for a continuous average that is extrapolated."""
-    option = request.ladder.option
-    if not schedule.is_continuous(option):
-        return schedule.discrete(option)
+    options = request.contracts
+    if not schedule.is_continuous(options):
+        return schedule.discrete(options)
     if request.steps is None:
         return None
-    times = schedule.subdivide(np.array([option.maturity]), np.array([request.steps]))
-    return schedule.trapezoid(option, times)
+    fractions = np.arange(1, request.steps + 1) / request.steps
+    return schedule.trapezoid(options, options.maturity[:, None] * fractions)
 
 
-def _extrapolation(request: Request, model: BlackScholes, coarsest: int) -> Integrand:
+def _extrapolation(request: Request[Lognormals], goal: Goal, coarsest: int) -> Integrand:
     settings = request.settings
-    grids: list[Integrand] = []
-    for dates in _grids(request, model, coarsest):
-        sums = _problem(request, model, dates)
-        rotation = None if grids else request.rotation
-        grids.append(
-            methods.integrand(sums, settings, rotation, _fitter(sums, PILOT, settings.seed))
+    integrands: list[Integrand] = []
+    for dates in _three_grids(request, coarsest):
+        sums = _problem(request, dates)
+        rotation, fit = (
+            None if integrands else request.rotation,
+            _fitter(sums, PILOT, settings.seed),
         )
-    most = schedule.MAX_TERMS if settings.method == "auto" else MAX_DENSE
-    can_refine = request.rotation is None and coarsest < _MOST_COARSEST and 8 * sums.terms <= most
-    return Extrapolation(
-        grids, lambda: _extrapolation(request, model, 2 * coarsest) if can_refine else None
-    )
+        integrands.append(methods.integrand(sums, settings, goal, rotation, fit))
+    most = reduction.MAX_TERMS if settings.method == "auto" else MAX_DENSE
+
+    def finer(rows: np.ndarray) -> Integrand | None:
+        if request.rotation is not None or coarsest >= _MOST_COARSEST or 8 * sums.terms > most:
+            return None
+        return _extrapolation(request.take(rows), goal.take(rows), 2 * coarsest)
+
+    return Extrapolation(integrands, finer)
 
 
-def _solve_continuous(request: Request, model: BlackScholes) -> Outcome:
-    # Where exercise is certain only the forwards matter, and a fine grid gets them to rounding.
-    fine = min(64, schedule.MAX_TERMS // (8 * len(assets_of(model).spots)))
-    grids = [_problem(request, model, dates) for dates in _grids(request, model, fine)]
-    return methods.unless_certain(
-        grids[0].certain(),
-        lambda: (np.stack([g.at_forwards() for g in grids], -1) * Extrapolation.VALUE).sum(-1),
-        lambda judged: loop.run(
-            _extrapolation(request, model, _COARSEST), request.settings, judged
-        ),
-        request.settings,
-        request.judged(1, grids[0].outputs),
-    )
+def _estimate_continuous(request: Request[Lognormals]) -> Outcome:
+    first = _problem(request, _three_grids(request, _COARSEST)[0])
+
+    def known() -> np.ndarray:
+        # Where exercise is certain only the forwards matter, and a fine grid gets them to rounding.
+        fine = _three_grids(request, min(64, reduction.MAX_TERMS // (8 * request.assets)))
+        values = np.stack([_problem(request, dates).at_forwards() for dates in fine], axis=-1)
+        return np.asarray((values * Extrapolation.VALUE).sum(axis=-1))
+
+    def sample(goal: Goal) -> Outcome:
+        alone = automatic.hard(first, goal) if request.rows > 1 else np.zeros(1, bool)
+        parts = []
+        for rows in groups(np.where(alone, np.arange(request.rows), -1)):
+            own = goal.take(rows)
+            integrand = _extrapolation(request.take(rows), own, _COARSEST)
+            parts.append((rows, loop.run(integrand, request.settings, own)))
+        return Outcome.gather(parts)
+
+    return methods.unless_certain(first.certain(), known, sample, request.settings, request.goal())
 
 
-def batchable(request: Request, model: BlackScholes) -> ExponentialSums | None:
-    """The request's problem, if `solve_batch` can take it along with others of its shape."""
-    dates = single_grid(request) if request.settings.method == "auto" else None
-    return _problem(request, model, dates) if dates else None
-
-
-def solve_batch(request: Request, sums: ExponentialSums) -> Outcome:
-    """Estimate problems that were all made for requests like this one."""
-    fit = _fitter(sums, PILOT, request.settings.seed)
-    judged = request.judged(sums.problems, sums.outputs)
-    return methods.solve(sums, request.settings, request.rotation, fit, judged)
-
-
-def solve(request: Request, model: BlackScholes) -> Outcome:
-    """Estimate a request."""
-    dates = single_grid(request)
+def estimate_exact(request: Request[Lognormals]) -> Outcome:
+    """Estimate a request whose rows have one shape."""
+    dates, settings = _single_grid(request), request.settings
     if dates is None:
-        return _solve_continuous(request, model)
-    return solve_batch(request, _problem(request, model, dates))
+        return _estimate_continuous(request)
+    sums = _problem(request, dates)
+    fit = _fitter(sums, PILOT, settings.seed)
+    return methods.estimate_sums(sums, settings, request.goal(), request.rotation, fit)
 
 
-def in_standard_form(request: Request, model: BlackScholes) -> ExponentialSums:
-    """The prices' problem in a rotation's variables, on the finest grid that `solve` starts on."""
-    dates = single_grid(request) or _grids(request, model, _COARSEST)[0]
-    return reduction.to_sums(request.ladder, model, dates, triangular=True)
+def in_standard_form(request: Request[Lognormals]) -> ExponentialSums:
+    """The prices' problem in a rotation's variables, on the finest grid that a price starts on."""
+    dates = _single_grid(request) or _three_grids(request, _COARSEST)[0]
+    return reduction.to_sums(request, dates, triangular=True)
 
 
-def fit(request: Request, model: BlackScholes, constrained: bool, samples: int) -> Rotation:
+def fit_exact(request: Request[Lognormals], constrained: bool, samples: int) -> Rotation:
     """The paper's rotation."""
-    return _fitter(in_standard_form(request, model), samples, request.settings.seed)(constrained)
+    return _fitter(in_standard_form(request), samples, request.settings.seed)(constrained)

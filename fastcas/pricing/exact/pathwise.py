@@ -6,6 +6,7 @@ X_j. Along z, X_j is its residual plus `c_j z`, and the tail mean of `S_j z` is
 """
 
 import dataclasses
+from typing import cast
 
 import numpy as np
 import scipy.special
@@ -13,28 +14,33 @@ import scipy.special
 from fastcas.contracts import schedule
 from fastcas.estimation import loop
 from fastcas.estimation.integrand import KernelIntegrand
-from fastcas.estimation.loop import Outcome
+from fastcas.estimation.outcome import Outcome
 from fastcas.kernels.conditional import DIGITAL, EDGE, ONE, RESIDUAL, SHARE, VALUE
-from fastcas.models.black_scholes import BlackScholes, assets_of
+from fastcas.models.base import Assets
+from fastcas.models.lognormals import Lognormals
 from fastcas.pricing.exact import reduction
 from fastcas.pricing.exact.sensitivities import Table
 from fastcas.pricing.request import Request
 from fastcas.rotation import subspace as rotations
 from fastcas.rotation.constraints import Constraint, Fixed
+from fastcas.rotation.moments import (
+    PILOT,
+    check_dense,
+    function_moments,
+    pilot_points,
+)
 from fastcas.sums import methods
 from fastcas.sums.problem import ExponentialSums, first_column
 
 
-def check_covered(request: Request, model: object) -> BlackScholes:
-    """Return the model, unless the paper has no Greeks for this contract."""
-    option = request.ladder.option
-    if isinstance(model, BlackScholes) and option.payoff == "vanilla":
-        assets = assets_of(model)
-        rates = (*assets.vols, *assets.dividends, model.rate)
-        if len(rates) == 3 and all(isinstance(rate, float) for rate in rates) and rates[0]:
-            dates = None if option.fixings == "continuous" else schedule.discrete(option)
-            if dates and not dates.today and dates.weights.any():
-                return model
+def check_covered(request: Request[Assets]) -> Request[Lognormals]:
+    """Return the request of one row, unless the paper has no Greeks for its contract."""
+    options, models = request.contracts, request.models
+    plain = options.payoff == "vanilla" and request.assets == 1 and type(options.fixings) is not str
+    if plain and isinstance(models, Lognormals) and all(c.ends is None for c in models.curves()):
+        dates = schedule.discrete(options)
+        if models.vols.values.all() and not dates.today.any() and dates.weights.any():
+            return cast(Request[Lognormals], request)
     raise ValueError(
         f"method={request.settings.method!r} has Greeks only for vanilla options on one "
         "Black-Scholes asset, with constant parameters, a positive vol and discrete fixings after "
@@ -45,14 +51,17 @@ def check_covered(request: Request, model: object) -> BlackScholes:
 class _Greek:
     """One Greek of one ladder."""
 
-    def __init__(self, request: Request, model: BlackScholes) -> None:
-        self.name, self.seed = request.names[0], request.settings.seed
-        option, assets = request.ladder.option, assets_of(model)
-        dates = schedule.discrete(option)
-        self.sums = reduction.to_sums(request.ladder, model, dates, triangular=True)
-        spot, rate, maturity, times = assets.spots[0], model.rate, option.maturity, dates.times
-        vol, dividend = np.array([*assets.vols, *assets.dividends])
-        drift, first = rate - dividend, 1 / (vol * vol * times[0])
+    def __init__(self, request: Request[Lognormals]) -> None:
+        self.name, self.seed, models = request.names[0], request.settings.seed, request.models
+        dates = schedule.discrete(request.contracts)
+        self.sums = reduction.to_sums(request, dates, triangular=True)
+        spot, maturity, times = (
+            models.spots.item(),
+            request.contracts.maturity.item(),
+            dates.times[0],
+        )
+        vol, rate = models.vols.values.item(), models.rate.values.item()
+        drift, first = models.drifts(dates.times).item(0), 1 / (vol * vol * times[0])
         # The coefficients (a, b, g, v). Gamma is pathwise once and a likelihood ratio once.
         self.coefficients = {
             "delta": (1 / spot, 0.0, 0.0, 0.0),
@@ -71,7 +80,7 @@ class _Greek:
     def problem(self, loadings: np.ndarray) -> ExponentialSums:
         """The sums whose output is the estimator, integrated along the given loadings."""
         constant, own, first, value = self.coefficients
-        table = Table(1, len(loadings) + 1)
+        table = Table(1, 1, len(loadings) + 1)
         shares, edges, residuals = (table.rows(group)[0, 1:] for group in (SHARE, EDGE, RESIDUAL))
         along = own * loadings + first * loadings[0]
         table.add(0, ONE, shares, constant + along * loadings)
@@ -79,7 +88,7 @@ class _Greek:
         table.add(0, residuals, shares, own)
         table.add(0, residuals[0], shares, first)
         table.add(0, ONE, VALUE, value)
-        return dataclasses.replace(self.sums, wanted=table.finish(np.zeros(1), 1))
+        return dataclasses.replace(self.sums, wanted=table.finish(np.zeros((1, 1)), 1))
 
     def _separated(self, points: np.ndarray, strike: int) -> np.ndarray:
         """The continuous integrand that separation of variables makes of the estimator.
@@ -100,10 +109,10 @@ class _Greek:
     def fit(self, constrained: bool) -> rotations.Rotation:
         """The paper's rotation, fitted at the middle strike."""
         sums = self.sums
-        rotations.check_dense(sums.increments)
+        check_dense(sums.increments)
         strike = int(np.argsort(sums.levels.values[0])[sums.outputs // 2])
-        points = rotations.pilot_points(sums.increments, rotations.PILOT, self.seed)
-        moments = rotations.function_moments(lambda x: self._separated(x, strike), points)
+        points = pilot_points(sums.increments, PILOT, self.seed)
+        moments = function_moments(lambda x: self._separated(x, strike), points)
         constraint: Constraint | None = None
         if constrained and self.name in ("gamma", "theta"):  # Theta holds gamma's X_1.
             constraint = Fixed(first_column(None, sums.increments))
@@ -114,9 +123,9 @@ class _Greek:
         return rotations.from_moments(moments, constraint)
 
 
-def solve(request: Request, model: BlackScholes) -> Outcome:
+def estimate(request: Request[Lognormals]) -> Outcome:
     """Estimate the one Greek that the request names."""
-    greek, settings = _Greek(request, model), request.settings
+    greek, settings = _Greek(request), request.settings
     sums = greek.sums
     methods.check(sums, settings, request.rotation)
     matrix = methods.paper_matrix(
@@ -124,4 +133,5 @@ def solve(request: Request, model: BlackScholes) -> Outcome:
     )
     loadings = sums.loadings(first_column(matrix, sums.increments)) * settings.preintegrates
     sweep = greek.problem(loadings).rotated(matrix, settings.preintegrates)
-    return loop.run(KernelIntegrand(sweep, settings, settings.method, sums.outputs), settings)
+    integrand = KernelIntegrand(sweep, settings, settings.method, sums.outputs)
+    return loop.run(integrand, settings, request.goal())

@@ -1,73 +1,83 @@
-"""Reduce a Black-Scholes contract to a sum of exponentials of Gaussians."""
-
-import math
-from typing import Any
+"""Reduce options on lognormal assets to sums of exponentials of Gaussians."""
 
 import numpy as np
 
 from fastcas import _checks
 from fastcas.contracts import schedule
-from fastcas.contracts.schedule import Ladder, Schedule
-from fastcas.inputs import curve
-from fastcas.inputs.curve import Curve
+from fastcas.contracts.schedule import Schedule
+from fastcas.inputs.batch import require
 from fastcas.kernels.gaussian import Market
-from fastcas.models.black_scholes import Assets, BlackScholes, assets_of
+from fastcas.models.lognormals import Lognormals
 from fastcas.paths import linear
+from fastcas.pricing.request import Request, levels
 from fastcas.sums.problem import MAX_DEVIATION, ExponentialSums
 
-
-def _step_covariances(assets: Assets, times: np.ndarray) -> np.ndarray:
-    """The covariance (steps, assets, assets) of the log-returns up to each time."""
-    ends = np.union1d(times, curve.ends(times[-1], *assets.vols))
-    vols = np.stack([curve.at(vol, ends) for vol in assets.vols], axis=1)
-    weighted = vols * np.diff(ends, prepend=0.0)[:, None]
-    cuts = np.searchsorted(ends, times[:-1]) + 1
-    pieces = zip(np.split(weighted, cuts), np.split(vols, cuts), strict=True)
-    return assets.correlation * np.array([np.einsum("ka,kb->ab", *piece) for piece in pieces])
+MAX_TERMS = 20_000
 
 
-def _noise(assets: Assets, dates: Schedule, triangular: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The `scales` and `factors` of one market, after checking that its variance is in range."""
-    if Curve in map(type, assets.vols):
-        covariances = _step_covariances(assets, dates.times)
-        deviation = math.sqrt(covariances.sum(axis=0).max())
-        scales, factors = np.ones(len(covariances)), linear.triangular_factor(covariances)
-        if len(assets.vols) == 1:
-            scales, factors = factors[:, 0, 0].copy(), np.ones((1, 1, 1))
-    else:
-        flat: Any = assets.vols
-        deviation = max(flat) * math.sqrt(dates.times[-1])
-        factor = linear.triangular_factor(assets.correlation) if triangular else assets.factor
-        scales = dates.times.copy()
-        scales[1:] -= dates.times[:-1]
-        scales, factors = np.sqrt(scales), np.array(assets.vols)[None, :, None] * factor
-    if deviation > MAX_DEVIATION:
-        rule = f"keep vol * sqrt(time) within {MAX_DEVIATION:g}, not {deviation:.3g} (20% is 0.2)"
-        raise _checks.refuse("vol", rule, assets.vols)
-    return scales[None], factors[None]
+def _step_covariances(models: Lognormals, times: np.ndarray) -> np.ndarray:
+    """The covariances (rows, steps, assets, assets) of the log-returns up to each time."""
+    # Between these ends every rate is constant.
+    both = np.hstack([np.minimum(models.vols.breaks(), times[:, -1:]), times])
+    order = np.argsort(both, axis=1, kind="stable")
+    ends = np.take_along_axis(both, order, axis=1)
+    pieces = models.covariance_rates(ends) * np.diff(ends, prepend=0.0)[:, None, None]
+    pieces = np.moveaxis(pieces, -1, 1).reshape(ends.size, *pieces.shape[1:3])
+    lasts = np.flatnonzero(order >= both.shape[1] - times.shape[1])
+    steps = np.add.reduceat(pieces, np.append(0, lasts[:-1] + 1))
+    return steps.reshape(*times.shape, *steps.shape[1:])
 
 
-def to_sums(
-    ladder: Ladder, model: BlackScholes, dates: Schedule, triangular: bool
-) -> ExponentialSums:
-    """The problem of one ladder's prices.
+def noise(models: Lognormals, times: np.ndarray, triangular: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The `scales` and `factors` of a market, after checking that its variance is in range.
 
     A `triangular` factor is the paper's standard construction, in whose variables rotations are
     given. Otherwise the factor has only as many columns as its rank.
     """
-    assets, maturity, times = assets_of(model), ladder.option.maturity, dates.times
-    schedule.check_size(len(assets.spots), len(times))
-    holdings = schedule.basket_weights(ladder.option, len(assets.spots)) * assets.spots
-    discount = math.exp(-schedule.accrued("rate", model.rate, maturity))
-    distinct = assets.dividends[:1] if not isinstance(model.dividend, tuple) else assets.dividends
-    for dividend in distinct:
-        schedule.accrued("dividend", dividend, maturity)
-    payouts = np.array([curve.integral(dividend, times) for dividend in distinct])
-    forwards = (
-        np.exp(curve.integral(model.rate, times) - payouts) * dates.weights * holdings[:, None]
-    )
-    constant = dates.known + (dates.today * holdings.sum() if dates.today else 0.0)
+    vols, correlations = models.vols, models.correlations
+    if vols.ends is None:
+        deviations = vols.values[..., 0] * np.sqrt(times[:, -1:])
+        factors = correlations.factors[..., : correlations.ranks[0]]
+        if triangular:
+            factors = linear.triangular_factor(correlations.matrices)
+        scales = times.copy()
+        scales[:, 1:] -= times[:, :-1]
+        scales, factors = np.sqrt(scales), (vols.values * factors)[:, None]
+    else:
+        covariances = _step_covariances(models, times)
+        deviations = np.sqrt(covariances.sum(axis=1).diagonal(axis1=1, axis2=2))
+        scales, factors = np.ones(times.shape), linear.triangular_factor(covariances)
+        if models.spots.shape[1] == 1:
+            scales, factors = factors[..., 0, 0].copy(), np.ones((len(times), 1, 1, 1))
+
+    def error(row: int) -> ValueError:
+        rule = f"keep vol * sqrt(time) within {MAX_DEVIATION:g}, not {deviations[row].max():.3g}"
+        return _checks.refuse("vol", f"{rule} (20% is 0.2)", vols.shown(row))
+
+    require(deviations <= MAX_DEVIATION, error)
+    return scales, np.ascontiguousarray(factors)
+
+
+def holdings(request: Request[Lognormals]) -> np.ndarray:
+    """What each asset adds to the basket today: (rows, assets)."""
+    return schedule.basket_weights(request.contracts, request.assets) * request.models.spots
+
+
+def to_sums(request: Request[Lognormals], dates: Schedule, triangular: bool) -> ExponentialSums:
+    """The problems of a request's prices."""
+    models, times, assets = request.models, dates.times, request.assets
+    if assets * times.shape[1] > MAX_TERMS:
+        raise ValueError(
+            f"fixings and spot make {times.shape[1]:,} dates for {assets:,} assets; "
+            f"the limit on their product is {MAX_TERMS:,}"
+        )
+    held = holdings(request)
+    forwards = np.exp(models.growth(times)) * dates.weights[:, None] * held[..., None]
+    constants = dates.known
+    if np.count_nonzero(dates.today):
+        constants = constants + dates.today * held.sum(axis=1)
+    discounts = models.discounts(request.contracts.maturity[:, None])[:, 0]
     return ExponentialSums(
-        Market(forwards.reshape(1, -1), *_noise(assets, dates, triangular)),
-        schedule.levels(ladder, [constant], [discount]),
+        Market(forwards.reshape(len(times), -1), *noise(models, times, triangular)),
+        levels(request.contracts, constants, discounts),
     )

@@ -1,25 +1,34 @@
 """Price under stochastic volatility."""
 
 import dataclasses
+from typing import cast
 
 import numpy as np
 
 from fastcas.estimation import loop
 from fastcas.estimation.integrand import Integrand, KernelIntegrand
-from fastcas.estimation.loop import Outcome
+from fastcas.estimation.outcome import Outcome
 from fastcas.kernels.conditional import VANILLA, Levels
 from fastcas.kernels.diffusion import CELL_ROWS, Diffusion
 from fastcas.kernels.frame import Frame
-from fastcas.models.black_scholes import BlackScholes
-from fastcas.models.stochastic import StochasticVolatility
+from fastcas.kernels.sweep import WEIGHT
+from fastcas.models import lognormals
+from fastcas.models.stochastic import Diffusions
 from fastcas.paths import layouts, point_sets
 from fastcas.paths.launcher import Grain, Sweep
-from fastcas.pricing.exact import engine as gaussian
+from fastcas.pricing.exact.engine import estimate_exact
+from fastcas.pricing.grids import MAX_STEPS
 from fastcas.pricing.request import Request
-from fastcas.pricing.stepped.scenarios import MAX_STEPS, Reduction
+from fastcas.pricing.stepped.scenarios import Reduction
 from fastcas.rotation import learning
 from fastcas.rotation import subspace as rotations
 from fastcas.rotation.constraints import Support
+from fastcas.rotation.moments import (
+    MAX_DENSE,
+    PILOT,
+    check_dense,
+    sweep_moments,
+)
 from fastcas.rotation.subspace import Rotation
 from fastcas.sums import methods
 from fastcas.sums.problem import first_column, one_sided, payoff_sizes
@@ -38,15 +47,15 @@ def _pilot(model: Diffusion, below: np.ndarray, payout: int, smooth: bool) -> Di
     return model._replace(levels=Levels(values, below[:1], scales, payout, smooth))
 
 
-def fit(reduction: Reduction, constrained: bool, samples: int) -> Rotation:
+def fit_stepped(reduction: Reduction, constrained: bool, samples: int) -> Rotation:
     """The paper's rotation, from the gradients of the unsmoothed vanilla payoff."""
     steps, seed = len(reduction.times), reduction.request.settings.seed
     model = reduction.diffusion(np.zeros(steps))
     model = _pilot(model, model.levels.below, VANILLA, False)
     sweep, strikes = _sweep(layouts.dense(2 * steps), model), model.levels.values.shape[1]
-    moments = rotations.sweep_moments(sweep, slice(strikes), samples, seed)
+    moments = sweep_moments(sweep, slice(strikes), samples, seed)
     if not moments.any():  # No pilot path was exercised: the average's own gradient stands in.
-        moments = rotations.sweep_moments(sweep, slice(strikes, strikes + 1), samples, seed)
+        moments = sweep_moments(sweep, slice(strikes, strikes + 1), samples, seed)
     return rotations.from_moments(moments, Support(tuple(range(steps))) if constrained else None)
 
 
@@ -74,12 +83,12 @@ def dense_sweep(reduction: Reduction) -> Sweep:
     else:
 
         def principal() -> np.ndarray:
-            rotations.check_dense(2 * steps)
+            check_dense(2 * steps)
             deviations = np.sqrt(np.diff(reduction.times, prepend=0.0))
             return np.kron(np.eye(2), layouts.brownian_axes(deviations))
 
         matrix = methods.paper_matrix(
-            _method(reduction), None, lambda cas: fit(reduction, cas, rotations.PILOT), principal
+            _method(reduction), None, lambda cas: fit_stepped(reduction, cas, PILOT), principal
         )
     direction = first_column(matrix, 2 * steps)[:steps] * smooth
     return _sweep(layouts.dense(2 * steps, matrix, int(smooth)), reduction.diffusion(direction))
@@ -105,7 +114,8 @@ def _learned_sweep(reduction: Reduction) -> Sweep:
         frame,
         lambda trial: _sweep(trial, pilot),
         model.levels.values.shape[1],
-        reduction.request.settings,
+        reduction.request.settings.paths,
+        reduction.request.settings.seed,
     )
     sweep = _sweep(frame, model)
     if (
@@ -122,11 +132,11 @@ def _mixed(reduction: Reduction, payoffs: np.ndarray) -> np.ndarray:
     return by_name.swapaxes(1, 2).reshape(-1, mixed.shape[-1])
 
 
-def _misses_forward(sweep: Sweep, seed: int) -> bool:
+def _misses_forward(sweep: Sweep, model: Diffusion, seed: int) -> bool:
     """Whether a pilot's mean forward is far from the true one, as a positive rho can make it."""
     columns = sweep.paths(point_sets.sobol(sweep.dim, seed, point_sets.CONTROLS), 512)[0]
-    forwards = columns[sweep.model.levels.values.size]
-    surprises = forwards - sweep.model.forwards[0].sum() * columns[-1]
+    forwards = columns[model.levels.values.size]
+    surprises = forwards - model.forwards[0].sum() * columns[WEIGHT]
     noise = 2 * surprises.std() / len(forwards) ** 0.5 + 1e-6 * np.abs(forwards).mean()
     return bool(abs(surprises.mean()) > noise)
 
@@ -134,7 +144,7 @@ def _misses_forward(sweep: Sweep, seed: int) -> bool:
 def _integrand(reduction: Reduction) -> Integrand:
     request = reduction.request
     sweep = dense_sweep(reduction) if reduction.by_step else _learned_sweep(reduction)
-    model, controlled = sweep.model, request.settings.method == "auto"
+    model, controlled = cast(Diffusion, sweep.model), request.settings.method == "auto"
     scenarios, strikes = model.levels.values.shape
     # The conditional forward is a control, mixed as the payoffs are. Its mean is the model's.
     means = model.forwards.sum(axis=1)[:, None]
@@ -148,7 +158,9 @@ def _integrand(reduction: Reduction) -> Integrand:
     # If that tail holds much of its mean, the forward is no control, and every level is taken from
     # the side that is bounded.
     elusive = (
-        controlled and model.parameters[0, 1] > 0 and _misses_forward(sweep, request.settings.seed)
+        controlled
+        and request.models.rhos[0] > 0
+        and _misses_forward(sweep, model, request.settings.seed)
     )
     exercised = (means[0] >= (0.0 if elusive else levels.values[0])) - levels.below[0]
     known_slopes = np.outer(levels.scales, exercised)[..., None] * (
@@ -157,15 +169,15 @@ def _integrand(reduction: Reduction) -> Integrand:
 
     def combine(columns: np.ndarray) -> np.ndarray:
         payoffs, forwards, rest = np.split(columns[0], np.cumsum([scenarios * strikes, scenarios]))
-        surprises = forwards - means * rest[-1]
+        surprises = forwards - means * rest[WEIGHT]
         payoffs = payoffs.reshape(scenarios, strikes, -1) - known_slopes * surprises[:, None]
         controls = np.einsum("os,sn->on", reduction.controls, surprises) / sizes
         return np.concatenate(
             [_mixed(reduction, payoffs), controls[: None if controlled else 0], rest]
         )[None]
 
-    def finer() -> Integrand | None:
-        most = MAX_STEPS if controlled else rotations.MAX_DENSE // 2
+    def finer(rows: np.ndarray) -> Integrand | None:
+        most = MAX_STEPS if controlled else MAX_DENSE // 2
         if request.rotation is not None or 2 * len(reduction.times) > most:
             return None
         return _integrand(dataclasses.replace(reduction, refinement=2 * reduction.refinement))
@@ -181,28 +193,25 @@ def _integrand(reduction: Reduction) -> Integrand:
     )
 
 
-def solve(request: Request, model: StochasticVolatility) -> Outcome:
-    """Estimate a request."""
+def estimate_stepped(request: Request[Diffusions]) -> Outcome:
+    """Estimate a request of one row."""
     by_step = request.settings.method != "auto" or request.rotation is not None
-    reduction = Reduction(request, model, by_step)
-    reduced, strikes = reduction.diffusion(None), request.ladder.strikes
+    reduction = Reduction(request, by_step)
+    reduced = reduction.diffusion(None)
     # On a grid, part of a continuous average is fixed today; in truth none of it is.
-    levels = (
-        np.array([strikes] * len(reduced.forwards))
-        if reduction.continuous
-        else reduced.levels.values
-    )
+    strikes = request.contracts.strikes.repeat(len(reduced.forwards), axis=0)
+    levels = strikes if reduction.continuous else reduced.levels.values
     certain = one_sided(reduced.forwards, levels).all(axis=0, keepdims=True)
 
     def known() -> np.ndarray:
         # Only the forwards matter then, and they are the same under every model.
-        still = BlackScholes(model.spot, 0.0, rate=model.rate, dividend=model.dividend)
-        return gaussian.solve(request, still).value
+        still = dataclasses.replace(request, models=lognormals.without_noise(request.models))  # type: ignore[arg-type]
+        return estimate_exact(cast(Request[lognormals.Lognormals], still)).value
 
     return methods.unless_certain(
         certain.repeat(len(request.names), axis=1),
         known,
-        lambda judged: loop.run(_integrand(reduction), request.settings, judged),
+        lambda goal: loop.run(_integrand(reduction), request.settings, goal),
         request.settings,
-        request.judged(1, len(strikes) * len(request.names)),
+        request.goal(),
     )

@@ -6,7 +6,7 @@ from a grid of doubled steps. Each is a linear combination of scenarios that sha
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from fastcas.contracts import schedule
 from fastcas.contracts.schedule import Schedule
 from fastcas.inputs import curve
 from fastcas.kernels.diffusion import Diffusion
-from fastcas.models.stochastic import StochasticVolatility
-from fastcas.pricing.request import Request
+from fastcas.models.stochastic import Diffusions
+from fastcas.pricing import grids
+from fastcas.pricing.grids import MAX_STEPS
+from fastcas.pricing.request import Request, levels
 
-MAX_STEPS = 8192
 # The default grid has at least this many steps, and this many a year up to the most.
 _LEAST_STEPS, _STEPS_A_YEAR, _MOST_DEFAULT = 32, 8, 512
 # Bumps, as fractions of each parameter's own scale. With nothing pre-integrated the payoff has a
@@ -62,21 +63,20 @@ class Reduction:
     interval between fixings.
     """
 
-    request: Request
-    model: StochasticVolatility
+    request: Request[Diffusions]  # of one row
     by_step: bool
     refinement: int = 1
 
     def __post_init__(self) -> None:
-        request, option = self.request, self.request.ladder.option
-        self.continuous = schedule.is_continuous(option)
-        self.smooth = request.settings.preintegrates and abs(self.model._parameters()[1]) < 1
-        self._dates = None if self.continuous else schedule.discrete(option)
-        self._marks = self._dates.times if self._dates else np.array([option.maturity])
+        request, options, model = self.request, self.request.contracts, self.request.models
+        self.continuous, self._maturity = schedule.is_continuous(options), options.maturity.item()
+        self.smooth = request.settings.preintegrates and abs(model.rhos.item()) < 1
+        self._dates = None if self.continuous else schedule.discrete(options)
+        self._marks = self._dates.times[0] if self._dates else options.maturity
         if self.continuous and request.steps is None:  # Between knots the grid error is regular.
-            self._marks = curve.ends(option.maturity, self.model.rate, self.model.dividend)
+            self._marks = curve.knots(self._maturity, *model.curves())
         self._counts = self._count_steps(np.diff(self._marks, prepend=0.0))
-        self.times = schedule.subdivide(self._marks, self._counts)
+        self.times = grids.subdivide(self._marks, self._counts)
         every = self.by_step or self.continuous
         self.ends = np.arange(1, len(self.times) + 1) if every else np.cumsum(self._counts)
         self.dim = len(self.ends) + len(self.times)
@@ -101,11 +101,11 @@ class Reduction:
             return np.array([steps or 2])
         if steps is None:
             default = min(max(_LEAST_STEPS, _STEPS_A_YEAR * durations.sum()), _MOST_DEFAULT)
-            counts = 2 * self.refinement * schedule.steps_to_reach(durations, default / 2)
+            counts = 2 * self.refinement * grids.steps_to_reach(durations, default / 2)
         elif steps < len(durations):
             raise _checks.refuse("steps", f"be at least the {len(durations)} fixing dates", steps)
         else:
-            counts = schedule.share_steps(durations, steps)
+            counts = grids.share_steps(durations, steps)
         if counts.sum() > MAX_STEPS:
             raise ValueError(
                 f"fixings need {counts.sum():,} time steps; the limit is {MAX_STEPS:,}"
@@ -116,9 +116,9 @@ class Reduction:
         """The weights on scenarios that make an output."""
         if name == "price":
             return {_Scenario(): 1.0}
-        maturity, spot = self.request.ladder.option.maturity, self.model.spot
+        maturity, spot = self._maturity, self.request.models.spots.item()
         size = _BUMP if self.smooth else _WIDE_BUMP
-        vol, horizon = max(self.model._initial_vol(), 0.05), self._marks[-1] or 1.0
+        vol, horizon = max(self.request.models.initial_vols().item(), 0.05), self._marks[-1] or 1.0
         deviation = min(vol * math.sqrt(horizon), 1.0)
         # Each Greek's parameter, its bump, and the bump in the units of the Greek.
         field, bump, unit = {
@@ -133,8 +133,7 @@ class Reduction:
             ),
             "maturity_theta": ("stretch", size, maturity or 1.0),
         }[name]
-        changes: list[Any] = [{field: bump}, {field: -bump}]
-        up, down = (_Scenario(**change) for change in changes)
+        up, down = (_Scenario()._replace(**{field: change}) for change in (bump, -bump))  # type: ignore[arg-type]
         step = bump * unit
         if name == "gamma":
             return {up: step**-2, down: step**-2, _Scenario(): -2 * step**-2}
@@ -144,19 +143,17 @@ class Reduction:
         """The weight on the spot at each of `ends`, and the schedule that it comes from."""
         weights, stride = np.zeros(len(self.times)), scenario.stride
         if self._dates:
-            weights[np.cumsum(self._counts) - 1] = self._dates.weights
+            weights[np.cumsum(self._counts) - 1] = self._dates.weights[0]
             return weights[self.ends - 1], self._dates
         times = self.times[stride - 1 :: stride]
-        dates = schedule.trapezoid(self.request.ladder.option, times, scenario.elapsed)
-        weights[stride - 1 :: stride] = dates.weights
+        dates = schedule.trapezoid(self.request.contracts, times[None], scenario.elapsed)
+        weights[stride - 1 :: stride] = dates.weights[0]
         return weights, dates
 
     def diffusion(self, direction: np.ndarray | None) -> Diffusion:
         """The kernel's model. With no `direction`, each path pre-integrates its own best one."""
-        option, model = self.request.ladder.option, self.model
-        schedule.accrued("rate", model.rate, option.maturity)
-        schedule.accrued("dividend", model.dividend, option.maturity)
-        holding = schedule.basket_weights(option, 1)[0] * model.spot
+        options, model = self.request.contracts, self.request.models
+        holding = (schedule.basket_weights(options, 1) * model.spots).item()
         durations, forwards, constants, discounts = [], [], [], []
         for scenario in self._scenarios:
             stretch, start = 1 + scenario.stretch, scenario.elapsed
@@ -164,27 +161,38 @@ class Reduction:
             # Time passes at the expense of the steps before the first fixing.
             first = scenario.stride if self.continuous else self._counts[0]
             steps[:first] = np.maximum(steps[:first] - start / first, 0.0)
-            times = np.append(self.times[self.ends - 1], option.maturity) * stretch
+            times = np.append(self.times[self.ends - 1], self._maturity) * stretch
+            since = np.append(start, times)[None]
             rate, dividend = (
-                curve.integral(r, times) - curve.integral(r, start)
-                for r in (model.rate, model.dividend)
+                curves.integral(since)[0, 0] for curves in (model.rate, model.dividends)
             )
-            rate = rate + scenario.rate * times
+            rate, dividend = rate[1:] - rate[0] + scenario.rate * times, dividend[1:] - dividend[0]
             weights, dates = self._weights(scenario)
             moved = holding * (1 + scenario.spot)
             durations.append(steps)
             forwards.append(moved * weights * np.exp(rate - dividend)[:-1])
-            constants.append(dates.known + dates.today * moved)
+            constants.append((dates.known + dates.today * moved).item())
             discounts.append(math.exp(-rate[-1]))
         later = np.cumsum(forwards[0][::-1])[::-1]
+        parameters = [
+            [
+                *model.bumped_states(s.vol),
+                *(model.rhos if s.rho is None else [s.rho]),
+                *model.own[0],
+            ]
+            for s in self._scenarios
+        ]
+        asked = levels(options, np.array(constants), np.array(discounts))
         return Diffusion(
-            model._compiled(self.request.scheme).address,
-            np.array([model._parameters(s.vol, s.rho) for s in self._scenarios]),
-            np.array(durations),
-            np.array([scenario.stride for scenario in self._scenarios]),
-            self.ends,
-            np.array(forwards),
-            later / (np.abs(later).max() or 1.0) if direction is None else np.array(direction),
-            direction is None,
-            schedule.levels(self.request.ladder, constants, discounts)._replace(smooth=self.smooth),
+            step=model.step(self.request.scheme).address,
+            parameters=np.array(parameters),
+            durations=np.array(durations),
+            strides=np.array([scenario.stride for scenario in self._scenarios]),
+            ends=self.ends,
+            forwards=np.array(forwards),
+            direction=later / (np.abs(later).max() or 1.0)
+            if direction is None
+            else np.array(direction),
+            adaptive=direction is None,
+            levels=asked._replace(smooth=self.smooth),
         )

@@ -1,0 +1,198 @@
+"""The arguments of contracts and models, as data.
+
+A class lists its arguments, each with a form and a range. From that list its constructor makes a
+batch of one row, and a book reads its cells into batches of many. Both then meet the same rules.
+"""
+
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from fastcas import _checks
+from fastcas.inputs.batch import Batch, within
+from fastcas.inputs.curve import Curve, Curves
+from fastcas.inputs.stored import Stored
+
+# Amounts stay far enough inside a double's range to be squared and multiplied by a growth factor.
+LARGEST = 1e30
+MAX_ASSETS, MAX_DATES = 500, 20_000
+
+# One argument of a batch: numbers with a first axis over rows; or a name or a count that all share.
+Column = np.ndarray | Curves | str | int | None
+# A batch's columns by name. Which kind of `Column` each is follows from its argument's form.
+Columns = Mapping[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Number:
+    """One number in a range. The other forms derive from it."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    positive: bool = False
+    _: dataclasses.KW_ONLY
+    most: int = 0  # how many numbers it may list in place of one
+    optional: bool = False  # whether it may be None
+    dated: bool = False  # whether it is in years from now, so that a book may give dates
+
+    def read(self, name: str, value: object) -> tuple[object, Column]:
+        """A constructor's argument in plain Python, and as a column of one row."""
+        plain: object
+        if self.most and _checks.is_sequence(value):
+            plain = _checks.vector(name, value, self.most)
+        else:
+            plain = _checks.number(name, value)
+        return plain, np.array([plain])
+
+    def check(self, name: str, column: Column) -> None:
+        """Refuse the rows that are out of range."""
+        if isinstance(column, np.ndarray):
+            if column.ndim > 1 and not self.most:
+                raise _checks.refuse(name, "be a number", column[0])
+            within(name, column, self.low, self.high, self.positive)
+
+
+class Count(Number):
+    """A whole number, which the rows of a batch share."""
+
+
+@dataclasses.dataclass(frozen=True)
+class List(Number):
+    """Several numbers. One alone is a list of one."""
+
+    padded: bool = False  # whether a batch may hold lists of several lengths, ended with NaNs
+
+    def read(self, name: str, value: object) -> tuple[object, Column]:
+        plain = _checks.vector(name, value, self.most)
+        return plain, np.array([plain])
+
+
+class Matrix(Number):
+    """One number, or a matrix."""
+
+    def read(self, name: str, value: object) -> tuple[object, Column]:
+        if not _checks.is_sequence(value):
+            return super().read(name, value)
+        _checks.integer(f"the number of rows of {name}", len(value), 0, self.most)
+        matrix = _checks.array(name, value, [2])
+        return tuple(map(tuple, matrix.tolist())), matrix[None]
+
+
+class Rates(Number):
+    """A number or a `Curve`; or, if it may be a list, one of either for each asset."""
+
+    def read(self, name: str, value: object) -> tuple[object, Column]:
+        if isinstance(value, Curve):
+            return value, Curves.one_row([value], listed=False)
+        if self.most and _checks.is_sequence(value) and Curve in map(type, value):
+            _checks.integer(f"the number of values of {name}", len(value), 1, self.most)
+            rates = tuple([r if isinstance(r, Curve) else _checks.number(name, r) for r in value])
+            return rates, Curves.one_row(rates, listed=True)
+        return super().read(name, value)
+
+    def check(self, name: str, column: Column) -> None:
+        if isinstance(column, Curves):
+            if column.listed and not self.most:
+                raise _checks.refuse(name, "be a number or one curve", column.shown(0))
+            within(name, column.values, self.low, self.high)
+        else:
+            super().check(name, column)
+
+
+@dataclasses.dataclass(frozen=True)
+class Dates(Number):
+    """A count of evenly spaced times, a list of times, or "continuous"."""
+
+    low: float = 0.0
+    _: dataclasses.KW_ONLY
+    most: int = MAX_DATES
+    dated: bool = True
+
+    def read(self, name: str, value: object) -> tuple[object, Column]:
+        if isinstance(value, str):
+            return value, _checks.choice(name, value, ["continuous"])
+        if isinstance(value, (int, numbers.Integral)):
+            count = _checks.integer(name, value, 0, self.most)
+            return count, count
+        if not _checks.is_sequence(value):
+            raise _checks.refuse(name, "be a count, a sequence of times or 'continuous'", value)
+        return super().read(name, value)
+
+    def check(self, name: str, column: Column) -> None:
+        if isinstance(column, int):
+            _checks.integer(name, column, 0, self.most)
+        super().check(name, column)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Name(Number):
+    """One of some names. If it `varies`, a batch holds each row's place among them."""
+
+    names: tuple[str, ...]
+    varies: bool = False
+
+    def read(self, name: str, value: object) -> tuple[object, Column]:
+        chosen = _checks.choice(name, value, self.names)
+        return chosen, np.array([float(self.names.index(chosen))]) if self.varies else chosen
+
+    def check(self, name: str, column: Column) -> None:
+        """Do nothing: a name is checked as it is read."""
+
+
+BatchType = TypeVar("BatchType", bound=Batch, covariant=True)
+
+
+class Described(Stored, Generic[BatchType]):
+    """A contract or a model: a frozen dataclass that lists its arguments, and batches itself."""
+
+    _ARGUMENTS: ClassVar[Mapping[str, Number]]
+
+    @classmethod
+    def _forms(cls) -> Mapping[str, Number]:
+        return cls._ARGUMENTS
+
+    @classmethod
+    def _batched(cls, columns: Columns) -> BatchType:
+        """Apply the rules that tie arguments together. Each is already within its own range."""
+        raise NotImplementedError
+
+    def __post_init__(self) -> None:
+        fields, columns = vars(self), {}
+        for name, form in forms_of(type(self)).items():
+            if fields[name] is None and form.optional:
+                columns[name] = None
+            else:
+                fields[name], columns[name] = form.read(name, fields[name])
+        fields["_batch"] = batched(type(self), columns)
+
+
+@functools.cache
+def forms_of(kind: type[Described[Batch]]) -> Mapping[str, Number]:
+    """A class's arguments, each with its form."""
+    return kind._forms()
+
+
+@functools.cache
+def defaults_of(kind: type[Described[Batch]]) -> Mapping[str, object]:
+    """The value of each argument that has a default."""
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+
+
+def batched(kind: type[Described[BatchType]], columns: Columns) -> BatchType:
+    """Check columns of a class's arguments, and return their batch."""
+    for name, form in forms_of(kind).items():
+        if (column := columns[name]) is not None:
+            form.check(name, column)
+    return kind._batched(columns)
+
+
+def batch_of(single: Described[BatchType]) -> BatchType:
+    """The batch of one row that an object made when it was checked."""
+    batch: BatchType = vars(single)["_batch"]
+    return batch

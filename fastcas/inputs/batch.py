@@ -1,0 +1,91 @@
+"""Batches: arrays with a row for each contract. A single price is a batch of one row.
+
+A rule is checked on all rows at once. Rows that break it are named in a `Refusal`, so that a book
+can fail them alone.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from fastcas import _checks
+
+
+class Batch:
+    """A dataclass whose arrays, and those of the batches in it, have a first axis over rows."""
+
+    def take(self, rows: np.ndarray) -> Self:
+        """The batch of some of the rows."""
+        part = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray | Batch):
+                vars(part)[name] = value.take(rows) if isinstance(value, Batch) else value[rows]
+        return part
+
+
+def groups(keys: np.ndarray) -> list[np.ndarray]:
+    """The rows that share each value of `keys`, in the order of the values."""
+    if len(keys) == 1 or (len(keys) and keys.min() == keys.max()):
+        return [np.arange(len(keys))]
+    order = np.argsort(keys, kind="stable")
+    cuts = np.flatnonzero(keys[order[1:]] != keys[order[:-1]]) + 1
+    return np.split(order, cuts) if len(keys) else []
+
+
+class Refusal(ValueError):
+    """Some rows of a batch cannot be priced. `causes` says why, for each of them."""
+
+    def __init__(self, causes: dict[int, str]) -> None:
+        super().__init__(causes)
+        self.causes = causes
+
+
+def require(holds: np.ndarray, error: Callable[[int], ValueError]) -> None:
+    """Refuse each row in which `holds` (rows, ...) is anywhere false, with its own `error`."""
+    if np.count_nonzero(holds) == holds.size:
+        return
+    if len(holds) == 1:
+        raise error(0)
+    broken = np.flatnonzero(~holds.reshape(len(holds), -1).all(axis=1))
+    raise Refusal({row: str(error(row)) for row in broken.tolist()})
+
+
+def within(
+    name: str,
+    values: np.ndarray,
+    low: float = -math.inf,
+    high: float = math.inf,
+    positive: bool = False,
+) -> None:
+    """Refuse the rows of finite `values` that leave [low, high], as `_checks.number` would."""
+    least = 5e-324 if positive else low
+    if values.size < 2 and (not values.size or least <= values.item() <= high):
+        return
+    holds = ~((values < least) | (values > high))  # A NaN is padding.
+
+    def error(row: int) -> ValueError:
+        first = np.extract(~holds[row], values[row])[0]
+        return _checks.out_of_range(name, float(first), low, high, positive)
+
+    require(holds, error)
+
+
+def symmetric(name: str, matrices: np.ndarray, size: int) -> np.ndarray:
+    """Matrices (rows, size, size) that were symmetric up to rounding, made exactly so."""
+    if matrices.shape[1:] != (size, size):
+        raise ValueError(f"{name} must have shape {(size, size)}, got {matrices.shape[1:]}")
+    mirrored = matrices.swapaxes(1, 2)
+    gaps = np.abs(matrices - mirrored)
+
+    def error(row: int) -> ValueError:
+        i, j = divmod(int(gaps[row].argmax()), size)
+        return ValueError(
+            f"{name} must be symmetric, got {matrices[row, i, j]:g} at [{i}, {j}] "
+            f"and {matrices[row, j, i]:g} at [{j}, {i}]"
+        )
+
+    require(gaps <= 1e-10 * np.abs(matrices).max(axis=(1, 2), keepdims=True), error)
+    return np.asarray(0.5 * (matrices + mirrored))

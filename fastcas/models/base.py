@@ -1,0 +1,72 @@
+"""What every model has: a name in books, spots, and rates."""
+
+import dataclasses
+
+import numpy as np
+
+from fastcas import _checks
+from fastcas.inputs.arguments import BatchType, Described, forms_of
+from fastcas.inputs.batch import Batch, require
+from fastcas.inputs.curve import Curves
+
+# A rate times a time beyond this is a mistake of units, and would soon overflow.
+_MAX_GROWTH = 100.0
+
+
+@dataclasses.dataclass
+class Assets(Batch):
+    """The part of a batch of models that fixes the forwards and the discounting."""
+
+    spots: np.ndarray  # (rows, assets)
+    rate: Curves
+    dividends: Curves
+
+    def check_growth(self, maturity: np.ndarray) -> None:
+        """Refuse rates and dividends that add up to more than is within reason."""
+        _check_growth("rate", self.rate, maturity[:, None])
+        _check_growth("dividend", self.dividends, maturity[:, None])
+
+    def discounts(self, times: np.ndarray) -> np.ndarray:
+        """Discount factors to `times` (rows, times)."""
+        return np.asarray(np.exp(-self.rate.integral(times)[:, 0]))
+
+    def growth(self, times: np.ndarray) -> np.ndarray:
+        """The logarithm of forward over spot (rows, assets or 1, times)."""
+        return np.asarray(self.rate.integral(times) - self.dividends.integral(times))
+
+    def drifts(self, times: np.ndarray) -> np.ndarray:
+        """The derivative of `growth`, just before each time."""
+        return np.asarray(self.rate.at(times) - self.dividends.at(times))
+
+    def curves(self) -> tuple[Curves, ...]:
+        """Every parameter that may jump in time."""
+        return self.rate, self.dividends
+
+    def shapes(self) -> np.ndarray | int:
+        """A key for each row, or one for all. An engine takes rows whose keys are equal."""
+        return 0
+
+
+def _check_growth(name: str, rate: Curves, maturity: np.ndarray) -> None:
+    if rate.ends is not None:
+        maturity = np.hstack([np.minimum(rate.breaks(), maturity), maturity])
+    rule = f"add up to at most {_MAX_GROWTH:g} by maturity"
+    holds = np.abs(rate.integral(maturity)) <= _MAX_GROWTH
+    require(holds, lambda row: _checks.refuse(name, rule, rate.shown(row)))
+
+
+class Model(Described[BatchType]):
+    """The base of the models. A subclass's `name` is what the `model` column of a book calls it."""
+
+    def __init_subclass__(cls, name: str = "") -> None:
+        super().__init_subclass__()
+        if name:
+            MODELS[name] = cls  # type: ignore[assignment]
+
+
+MODELS: dict[str, type[Model[Assets]]] = {}
+
+
+def lists_assets(model: Model[Batch]) -> bool:
+    """Whether a model was given a sequence of spots, its first argument, even if of one."""
+    return isinstance(getattr(model, next(iter(forms_of(type(model))))), tuple)

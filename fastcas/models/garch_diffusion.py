@@ -1,0 +1,52 @@
+"""The GARCH diffusion."""
+
+import dataclasses
+
+import numpy as np
+
+from fastcas.kernels.diffusion import Moved, euler_move
+from fastcas.models.steps import lognormal_step
+from fastcas.models.stochastic import StochasticVolatility
+from fastcas.simd.lanes import Lanes, maximum
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class GarchDiffusion(StochasticVolatility, name="garch_diffusion"):
+    """``dV = kappa (theta - V) dt + sigma V dW``, which the paper calls Stein-Stein.
+
+    Parameters
+    ----------
+    spot : float
+    v0 : float
+        Initial variance.
+    kappa, theta : float
+        Speed of mean reversion, and long-run variance.
+    sigma : float
+        Proportional volatility of the variance.
+    rho : float
+        Correlation of W with the spot's Brownian motion.
+    rate, dividend : float or Curve
+
+    Examples
+    --------
+    >>> import fastcas as fc
+    >>> fc.GarchDiffusion(100, v0=0.2, kappa=1, theta=0.2, sigma=0.1, rho=0.5).kappa
+    1.0
+    """
+
+    v0: float
+    kappa: float
+    theta: float
+    sigma: float
+    rho: float
+
+    @staticmethod
+    def _step(variance: Lanes, normal: Lanes, dt: float, rho: float, own: np.ndarray) -> Moved:
+        return lognormal_step(variance, normal, dt, rho, own[0], own[1], own[2])
+
+    @staticmethod
+    def _euler(state: Lanes, normal: Lanes, dt: float, rho: float, own: np.ndarray) -> Moved:
+        """The paper's step. A negative variance counts as zero in both coefficients."""
+        variance = maximum(state, 0.0)
+        end = state + own[0] * dt * (own[1] - variance) + own[2] * dt**0.5 * variance * normal
+        return end, variance * dt, euler_move(variance * dt, normal, rho)

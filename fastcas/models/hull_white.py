@@ -1,0 +1,51 @@
+"""Hull and White's model."""
+
+import dataclasses
+
+import numpy as np
+
+from fastcas.kernels.diffusion import Moved, euler_move
+from fastcas.models.steps import lognormal_step
+from fastcas.models.stochastic import StochasticVolatility
+from fastcas.simd.lanes import Lanes, fma
+from fastcas.simd.special import exp
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class HullWhite(StochasticVolatility, name="hull_white"):
+    """Hull and White's model: ``dV = nu V dt + xi V dW``.
+
+    Parameters
+    ----------
+    spot : float
+    v0 : float
+        Initial variance.
+    nu, xi : float
+        Drift and volatility of the variance.
+    rho : float
+        Correlation of W with the spot's Brownian motion.
+    rate, dividend : float or Curve
+
+    Examples
+    --------
+    >>> import fastcas as fc
+    >>> fc.HullWhite(100, v0=0.2, nu=0.0, xi=0.5, rho=-0.5).xi
+    0.5
+    """
+
+    v0: float
+    nu: float
+    xi: float
+    rho: float
+
+    _signed = ("nu",)
+
+    @staticmethod
+    def _step(variance: Lanes, normal: Lanes, dt: float, rho: float, own: np.ndarray) -> Moved:
+        return lognormal_step(variance, normal, dt, rho, -own[0], 0.0, own[1])
+
+    @staticmethod
+    def _euler(variance: Lanes, normal: Lanes, dt: float, rho: float, own: np.ndarray) -> Moved:
+        """The paper's step, which is in the logarithm of the variance."""
+        growth = exp(fma(normal, own[1] * dt**0.5, (own[0] - 0.5 * own[1] * own[1]) * dt))
+        return variance * growth, variance * dt, euler_move(variance * dt, normal, rho)

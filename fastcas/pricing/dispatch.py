@@ -1,0 +1,77 @@
+"""The one road from a batch of contracts to an outcome: cut it by shape, and choose an engine."""
+
+import dataclasses
+from typing import cast
+
+import numpy as np
+
+from fastcas.contracts import schedule
+from fastcas.estimation.outcome import Outcome
+from fastcas.inputs.batch import Refusal, groups
+from fastcas.models.base import Assets
+from fastcas.models.lognormals import Lognormals
+from fastcas.models.stochastic import Diffusions
+from fastcas.pricing.exact import pathwise
+from fastcas.pricing.exact.engine import estimate_exact
+from fastcas.pricing.request import PRICE, Request
+from fastcas.pricing.stepped.engine import estimate_stepped
+
+# What refuses a contract and says nothing of the others.
+REFUSALS = (ValueError, ArithmeticError)
+_MOST_SHAPES = 2**20  # No key of a model's is as large.
+
+
+def _shapes(request: Request[Assets]) -> np.ndarray:
+    """A key for each row. Rows with equal keys go to an engine together."""
+    gridded = type(request.contracts.fixings) is str and request.steps is None
+    # The paper's methods and the stepped models fit on paths of each contract's own, and a grid
+    # holds the knots of its own curves.
+    if (
+        request.settings.method != "auto"
+        or isinstance(request.models, Diffusions)
+        or (gridded and any(curves.ends is not None for curves in request.models.curves()))
+    ):
+        return np.arange(request.rows)
+    return schedule.shapes(request.contracts) * _MOST_SHAPES + request.models.shapes()
+
+
+def _by_engine(request: Request[Assets]) -> Outcome:
+    if request.settings.method != "auto" and request.names != PRICE:
+        # The paper gives each Greek a pass of its own.
+        covered = pathwise.check_covered(request)
+        alone = [dataclasses.replace(covered, names=(name,)) for name in request.names]
+        parts = [(estimate_exact if r.names == PRICE else pathwise.estimate)(r) for r in alone]
+        return Outcome.join(
+            parts, np.arange(request.rungs * len(parts)).reshape(len(parts), -1).T.ravel()
+        )
+    if isinstance(request.models, Lognormals):
+        return estimate_exact(cast(Request[Lognormals], request))
+    return estimate_stepped(cast(Request[Diffusions], request))
+
+
+def estimate(request: Request[Assets]) -> Outcome:
+    """Estimate every row, or raise a `Refusal` of some before any is estimated in vain."""
+    request.models.check_growth(request.contracts.maturity)
+    outcome = _by_engine(request)
+    if request.names[:1] == PRICE:
+        outcome.clip(outputs=slice(None, None, request.per_rung))
+    return outcome
+
+
+def estimate_each(
+    request: Request[Assets],
+) -> tuple[list[tuple[np.ndarray, Outcome]], dict[int, str]]:
+    """Estimate the rows that can be: their outcomes in parts, and the cause for each other."""
+    parts, causes, waiting = [], {}, groups(_shapes(request))
+    while waiting:
+        rows = waiting.pop()
+        try:
+            parts.append(
+                (rows, estimate(request if len(rows) == request.rows else request.take(rows)))
+            )
+        except Refusal as refusal:
+            causes.update({rows.item(row): cause for row, cause in refusal.causes.items()})
+            waiting += filter(len, [np.delete(rows, list(refusal.causes))])
+        except REFUSALS as error:
+            causes.update(dict.fromkeys(rows.tolist(), str(error)))
+    return parts, causes

@@ -1,0 +1,57 @@
+"""Fit C = E[grad f grad f'] by finite differences, on points that no estimate reuses."""
+
+import numpy as np
+
+from fastcas.kernels import gradients
+from fastcas.paths import launcher, layouts, point_sets
+from fastcas.paths.callables import Function
+from fastcas.paths.launcher import BUMP
+from fastcas.simd.threads import launch
+
+PILOT = 256  # The paper's number of gradients.
+MAX_DENSE = 2048  # A dense rotation costs dim^3 to fit and dim^2 a path.
+_PILOT_DOUBLES = 2**22
+
+
+def check_dense(dim: int) -> None:
+    """Refuse a problem that is too large for a dense rotation."""
+    if dim > MAX_DENSE:
+        raise ValueError(
+            f"the problem has {dim:,} variables, and the limit for a dense rotation is "
+            f"{MAX_DENSE:,}; method='auto' needs none"
+        )
+
+
+def gradient_moments(values: np.ndarray, scales: np.ndarray | float = 1 / BUMP) -> np.ndarray:
+    """C = mean(g g^T), from `values` (samples, 1 + dim) at points and at their bumped copies."""
+    samples, dim = values.shape[0], values.shape[1] - 1
+    moments = np.zeros((dim, dim))
+    arguments = (np.array(values, order="C"), np.full(samples, scales), moments)
+    launch(gradients.accumulate, samples * dim * dim, *arguments)
+    return moments / samples
+
+
+def pilot_points(dim: int, samples: int, seed: int) -> np.ndarray:
+    """The normals (samples, dim) at which rotations are fitted."""
+    points = point_sets.sobol(dim, seed, point_sets.ROTATION)
+    return np.array(
+        launcher.increments(layouts.dense(dim)).paths(points, samples)[0, :dim].T, order="C"
+    )
+
+
+def function_moments(f: Function, points: np.ndarray) -> np.ndarray:
+    """C of a function of arrays of points, by forward differences."""
+    samples, dim = points.shape
+    bumps = BUMP * np.eye(dim + 1, dim, -1)
+    stride = max(_PILOT_DOUBLES // bumps.size, 1)
+    values = [
+        f((points[i : i + stride, None] + bumps).reshape(-1, dim))
+        for i in range(0, samples, stride)
+    ]
+    return gradient_moments(np.concatenate(values).reshape(samples, dim + 1))
+
+
+def sweep_moments(sweep: launcher.Sweep, outputs: slice, samples: int, seed: int) -> np.ndarray:
+    """C of the mean of a sweep's `outputs`, by forward differences."""
+    check_dense(sweep.dim)
+    return gradient_moments(sweep.bumped(seed, samples, sweep.dim)[:, outputs].mean(axis=1).T)
