@@ -109,3 +109,21 @@ def random_book(rows, seed=0):
             }
         )
     return {name: [row[name] for row in book] for name in book[0]}
+
+
+def europeans(rows, seed=0):
+    """Distinct Europeans, as arrays."""
+    rng = np.random.default_rng(seed)
+    return {
+        "kind": rng.choice(["call", "put"], rows),
+        "strike": rng.uniform(85, 115, rows),
+        "maturity": rng.uniform(0.25, 3, rows),
+        "spot": rng.uniform(90, 110, rows),
+        "vol": rng.uniform(0.1, 0.5, rows),
+        "rate": np.full(rows, 0.03),
+    }
+
+
+def distinct_asians(rows, fixings=(4, 65)):
+    """The mixed book's Asians, as arrays, with a number of fixings in the range."""
+    return {**europeans(rows), "fixings": np.random.default_rng(1).integers(*fixings, rows)}

@@ -17,12 +17,10 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
 import importlib.metadata
-import io
 import json
 import platform
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -31,6 +29,7 @@ import speed
 import truth
 from cases import random_book
 from timing import ratio, threads
+from versions import folder_of
 
 import fastcas as fc
 
@@ -148,22 +147,7 @@ def load(source, quick):
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{source} is not a record that this script reads: {error}") from None
         return found
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(source).resolve() if Path(source).is_dir() else Path(scratch)
-        if folder == Path(scratch):
-            git = subprocess.run(
-                ["git", "archive", source, "fastcas"],
-                cwd=Path(__file__).parent.parent,
-                capture_output=True,
-            )
-            if git.returncode:
-                raise ValueError(
-                    f"{source} is no file, folder or revision: {git.stderr.decode().strip()}"
-                )
-            with tarfile.open(fileobj=io.BytesIO(git.stdout)) as archive:
-                archive.extractall(folder, filter="data")
-        if not (folder / "fastcas/__init__.py").exists():
-            raise ValueError(f"{source} does not hold the package")
+    with folder_of(source) as folder, tempfile.TemporaryDirectory() as scratch:
         command = [sys.executable, Path(__file__).resolve(), "record", *["--quick"] * quick]
         environment = {**os.environ, "PYTHONPATH": str(folder)}
         return json.loads(

@@ -18,6 +18,7 @@ from fastcas.inputs.arguments import (
     batched,
     defaults_of,
     forms_of,
+    rows_of,
 )
 from fastcas.inputs.batch import Refusal, require
 from fastcas.inputs.curve import Curves
@@ -45,25 +46,13 @@ class Piece(NamedTuple):
     places: np.ndarray  # each row's ladder and strike, as one flat index
 
 
-def _some(column: Column, ladders: np.ndarray) -> Column:
-    if isinstance(column, np.ndarray | Curves):
-        return column.take(ladders) if isinstance(column, Curves) else column[ladders]
-    return column
-
-
 def _take(given: dict[str, Column], kind: type[Described[BatchType]], count: int) -> BatchType:
     """Take a class's arguments out of `given`, and check them."""
-    own, defaults = {}, defaults_of(kind)
-    for name, form in forms_of(kind).items():
-        if name in given:
-            own[name] = given.pop(name)
-        elif defaults.get(name) is not None:
-            own[name] = _some(form.read(name, defaults[name])[1], np.zeros(count, int))
-        elif name in defaults or (name == "strike" and given.get("payoff") == "average_strike"):
-            own[name] = None
-        else:
+    floating = given.get("payoff") == "average_strike"
+    for name in forms_of(kind):
+        if not (name in given or name in defaults_of(kind) or (name == "strike" and floating)):
             raise ValueError(f"{name} is empty, and {kind.__name__} needs it")
-    return batched(kind, own)
+    return batched(kind, {name: given.pop(name) for name in forms_of(kind) if name in given}, count)
 
 
 def _refuse_unused(name: str, column: Column, model: str) -> None:
@@ -98,7 +87,7 @@ def _checked(piece: Piece, job: Job) -> tuple[Request[Assets] | None, np.ndarray
     """The request of the ladders that pass their checks, their numbers, and the others' causes."""
     ladders, causes = np.arange(piece.ladders), {}
     while len(ladders):
-        given = {name: _some(column, ladders) for name, column in piece.columns.items()}
+        given = {name: rows_of(column, ladders) for name, column in piece.columns.items()}
         try:
             return _request(given, len(ladders), job), ladders, causes
         except Refusal as refusal:

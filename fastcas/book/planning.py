@@ -11,7 +11,7 @@ import numpy as np
 
 from fastcas.book.chunks import Job, Piece
 from fastcas.book.trades import columns
-from fastcas.book.trades.parsed import Kind, Parsed
+from fastcas.book.trades.parsed import KINDS, Kind, Parsed
 from fastcas.inputs.arguments import Column, List
 from fastcas.models.stochastic import StochasticVolatility
 
@@ -61,7 +61,7 @@ def _shapes(parsed: dict[str, Parsed], rows: int) -> np.ndarray:
         sizes, form = column.sizes.astype(int), columns.forms()[name]
         if isinstance(form, List) and form.padded:
             sizes = np.frexp(sizes)[1]  # Lists of about one length are padded to the longest.
-        codes = (sizes - sizes.min()) * len(Kind) + column.kinds
+        codes = (sizes - sizes.min()) * KINDS + column.kinds
         if name != "kind" and _varies(codes):
             if keys.max() >= 2**28:
                 keys = np.unique(keys, return_inverse=True)[1]

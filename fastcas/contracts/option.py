@@ -18,7 +18,7 @@ from fastcas.inputs.arguments import (
     Number,
     batch_of,
 )
-from fastcas.inputs.batch import Batch, require
+from fastcas.inputs.batch import Batch, least, require
 from fastcas.inputs.curve import Numbers
 
 KINDS = ("call", "put")
@@ -108,7 +108,9 @@ class Option(Described[Options]):
     @classmethod
     def _batched(cls, columns: Columns) -> Options:
         maturity, fixings, payoff = columns["maturity"], columns["fixings"], columns["payoff"]
-        maturity, past = maturity * (maturity >= _INSTANT), _as_lists(columns["past_fixings"])
+        past = _as_lists(columns["past_fixings"])
+        if least(maturity) < _INSTANT:
+            maturity = maturity * (maturity >= _INSTANT)
         if isinstance(fixings, np.ndarray):
             fixings = _not_after("fixings", _as_lists(fixings), maturity)
             fixings = fixings if fixings.size else 0

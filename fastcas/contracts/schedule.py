@@ -39,8 +39,8 @@ def is_continuous(options: Options) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _fractions(count: int) -> np.ndarray:
-    return np.arange(1, count + 1) / count
+def _evenly(count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.arange(1, count + 1)[None] / count, np.full((1, count), 1 / count)
 
 
 def _finish(
@@ -79,8 +79,9 @@ def discrete(options: Options) -> Schedule:
         shares = np.bincount(flat, minlength=times.size + rows).reshape(rows, -1) / new.shape[1]
         return _finish(options, times, shares[:, 1:], shares[:, 0])
     if isinstance(fixings, int) and fixings and options.maturity[0] > 0:
-        times = options.maturity[:, None] * _fractions(fixings)
-        return _finish(options, times, np.full(times.shape, 1 / fixings), np.zeros(rows))
+        fractions, shares = _evenly(fixings)
+        times = options.maturity[:, None] * fractions
+        return _finish(options, times, shares.repeat(rows, axis=0), np.zeros(rows))
     return _finish(options, np.empty((rows, 0)), np.empty((rows, 0)), np.full(rows, 1.0))
 
 

@@ -14,6 +14,7 @@ from fastcas.paths.launcher import Grain, Sweep
 from fastcas.simd.lanes import WIDTH
 
 USUAL_FIRST_N = 256
+WEIGHT_NOISE = 1e-13  # Less than any control's, so the weight is fitted first.
 _MOST_PILOT = 8192
 _PILOT_DOUBLES = 2**22
 
@@ -76,7 +77,7 @@ class KernelIntegrand:
         self._source = sources.source(sweep.dim, settings, skip)
         controlled = noise or len(sweep.frame.monomials) or sweep.frame.widths.size
         hermite = (1e-11,) * len(sweep.frame.monomials)
-        self._noise = np.array([*noise, *hermite, 1e-13] if controlled else [])
+        self._noise = np.array([*noise, *hermite, WEIGHT_NOISE] if controlled else [])
         # Each problem's slopes, and the size of the pilot that they are from.
         self._slopes, self._pilots = np.empty(0), np.zeros(len(self.first_n), int)
 

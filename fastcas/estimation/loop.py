@@ -7,17 +7,13 @@ import numpy as np
 from fastcas.estimation.integrand import USUAL_FIRST_N, Integrand
 from fastcas.estimation.outcome import Outcome, names
 from fastcas.estimation.result import student
-from fastcas.estimation.settings import CONFIDENCE, DEFAULT_N, Goal, Settings
+from fastcas.estimation.settings import CONFIDENCE, DEFAULT_N, USUAL_REPLICATES, Goal, Settings
 from fastcas.inputs.batch import groups
-from fastcas.kernels.statistics import ROUNDING, summarise
+from fastcas.kernels.statistics import BELIEVABLE_GAIN, ROUNDING, summarise
 from fastcas.paths.launcher import EARLIER, LATER, Grain
-from fastcas.simd.lanes import WIDTH
 
-# A sample of replicates can be tight by luck. Before stopping, the loop assumes that the last
-# doubling of n cut the error by no more than this.
-_BELIEVABLE_GAIN = 2.0
 _VISIBLE = 3.0  # Standard errors by which a value must stand out, for its event to have been seen.
-_USUAL_REPLICATES, _LEAST_GIVEN_N = 16, 32
+_LEAST_N = 32
 
 
 class _Level(NamedTuple):
@@ -80,7 +76,7 @@ def _refine(
     while True:
         level = _measure(integrand, rows, halves, n)
         if goal.adaptive:
-            guarded = np.maximum(level.stderr, level.earlier_stderr / _BELIEVABLE_GAIN)
+            guarded = np.maximum(level.stderr, level.earlier_stderr / BELIEVABLE_GAIN)
             margin = half_width = student(settings.replicates, CONFIDENCE) * guarded
             if level.bias_stderr is not None:  # The bias may be small by luck too.
                 margin = half_width + level.bias + level.bias_stderr
@@ -111,21 +107,15 @@ def _refine(
         if n >= settings.max_n or not going.any():
             return outcome
         rows, places = rows[going], places[going]
-        if n < WIDTH:  # So few points shared their blocks, which cannot be extended.
-            n = min(WIDTH, settings.max_n)
-            halves = integrand.sums(rows, 0, n)
-        else:
-            halves, n = _double(integrand, rows, halves[going], n), 2 * n
+        halves, n = _double(integrand, rows, halves[going], n), 2 * n
 
 
 def _first_n(wanted: int, settings: Settings) -> int:
     """Where a run to a tolerance starts, if its integrand would start at `wanted`."""
-    if settings.n or settings.sampler:
-        # More than the usual is a need of the integrand's, and no setting overrides it.
-        wanted = max(settings.n or 0, _LEAST_GIVEN_N, wanted * (wanted > USUAL_FIRST_N))
-    elif wanted != USUAL_FIRST_N:  # Few replicates take as many paths as the usual number would.
-        wanted <<= ((_USUAL_REPLICATES - 1) // settings.replicates).bit_length()
-    return min(wanted, settings.max_n)
+    # More than the usual is a need for so many paths in all, which no setting overrides.
+    scarcity = ((USUAL_REPLICATES - 1) // settings.replicates).bit_length()
+    needed = wanted << scarcity if wanted > USUAL_FIRST_N else _LEAST_N
+    return min(max(settings.n or wanted, needed), settings.max_n)
 
 
 def run(

@@ -75,7 +75,8 @@ class Outcome:
     def clip(self, most: float = math.inf, outputs: slice = slice(None)) -> None:
         """Keep values between 0 and `most`, which noise in a control can take them past."""
         values = self.value[:, outputs]
-        np.minimum(np.maximum(values, 0.0), most, out=values)
+        if values.size > 1 or not 0 <= values.item() <= most:
+            values.clip(0.0, most, out=values)
 
     def transform(self, rate: np.ndarray, offset: np.ndarray) -> None:
         """Replace each output x with `rate * x + offset`."""

@@ -61,19 +61,20 @@ def integrate(
     steepness: np.ndarray,
     settings: Settings,
     goal: Goal,
-) -> tuple[Outcome, np.ndarray]:
-    """Raise the order until successive rules agree. Also return a mask of the unsettled.
+    stages: int | None = None,
+) -> Outcome:
+    """Raise the order until successive rules agree. The outcome's `n` is 0 where they do not.
 
     The error is taken from the last two changes, since one of them can be small by chance. On the
     ledge Phi(steepness * y), each order cuts the error by steepness^2 / (steepness^2 + 2).
     """
     outcome = Outcome.known(np.zeros((len(steepness), outputs)), settings, "quadrature")
     gains = 1 - 2 / (steepness[:, None] ** 2 + 2)
-    unsettled = np.ones(len(steepness), bool)
-    rows, done = np.flatnonzero(gains ** _ORDERS[sweep.dim][-1][-1] < _RESOLVED), ()
+    unsettled, ladder = np.ones(len(steepness), bool), _ORDERS[sweep.dim][:stages]
+    rows, done = np.flatnonzero(gains ** ladder[-1][-1] < _RESOLVED), ()
     factor = student(settings.replicates, CONFIDENCE)
     history = np.empty((len(rows), outputs, 0))
-    for orders in _ORDERS[sweep.dim]:
+    for orders in ladder:
         if not len(rows):
             break
         done += orders
@@ -98,4 +99,5 @@ def integrate(
         going = ~(met & resolved).all(axis=1)
         rows, history = rows[going], history[going]
     outcome.replicates[:] = outcome.value[:, None]
-    return outcome, unsettled
+    outcome.n[unsettled] = 0
+    return outcome

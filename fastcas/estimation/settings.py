@@ -13,7 +13,7 @@ from fastcas.inputs.batch import Batch
 PAPER_METHODS = ("mc", "rqmc-std", "rqmc-pca", "rqmc-as", "preint-std", "preint-pca", "preint-cas")
 METHODS = ("auto", *PAPER_METHODS)
 CONFIDENCE = 0.99  # What a tolerance is met with.
-DEFAULT_N = 1024
+DEFAULT_N, USUAL_REPLICATES = 1024, 16
 MAX_N = 2**30
 MAX_REPLICATES = 4096
 _DEFAULT_MAX_N = 2**20
@@ -45,7 +45,7 @@ class Settings:
     """Checked settings; `read` makes them. A tolerance that was not given is 0."""
 
     n: int | None = None
-    replicates: int = 16
+    replicates: int = USUAL_REPLICATES
     abs_tol: float = 0.0
     rel_tol: float = 0.0
     max_n: int = _DEFAULT_MAX_N

@@ -162,13 +162,13 @@ class Described(Stored, Generic[BatchType]):
         raise NotImplementedError
 
     def __post_init__(self) -> None:
-        fields, columns = vars(self), {}
+        fields, given, defaults = vars(self), {}, defaults_of(type(self))
         for name, form in forms_of(type(self)).items():
-            if fields[name] is None and form.optional:
-                columns[name] = None
-            else:
-                fields[name], columns[name] = form.read(name, fields[name])
-        fields["_batch"] = batched(type(self), columns)
+            if (value := fields[name]) is None and form.optional:
+                given[name] = None
+            elif name not in defaults or value is not defaults[name]:
+                fields[name], given[name] = form.read(name, value)
+        fields["_batch"] = batched(type(self), given, 1)
 
 
 @functools.cache
@@ -184,12 +184,33 @@ def defaults_of(kind: type[Described[Batch]]) -> Mapping[str, object]:
     return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
 
 
-def batched(kind: type[Described[BatchType]], columns: Columns) -> BatchType:
-    """Check columns of a class's arguments, and return their batch."""
-    for name, form in forms_of(kind).items():
-        if (column := columns[name]) is not None:
-            form.check(name, column)
-    return kind._batched(columns)
+@functools.cache
+def _default_columns(kind: type[Described[Batch]]) -> dict[str, Column]:
+    """Every argument in order, with its default as a column of one row."""
+    defaults = defaults_of(kind)
+    return {
+        name: None if defaults.get(name) is None else form.read(name, defaults[name])[1]
+        for name, form in forms_of(kind).items()
+    }
+
+
+def rows_of(column: Column, rows: np.ndarray) -> Column:
+    """Some rows of a column."""
+    if isinstance(column, Curves):
+        return column.take(rows)
+    return column[rows] if isinstance(column, np.ndarray) else column
+
+
+def batched(kind: type[Described[BatchType]], given: Mapping[str, Column], rows: int) -> BatchType:
+    """Check columns of a class's arguments, and return their batch. The others take defaults."""
+    forms, columns = forms_of(kind), _default_columns(kind)
+    for name, column in given.items():
+        if column is not None:
+            forms[name].check(name, column)
+    if rows > 1:
+        first = np.zeros(rows, int)
+        columns = {name: rows_of(column, first) for name, column in columns.items()}
+    return kind._batched({**columns, **given})
 
 
 def batch_of(single: Described[BatchType]) -> BatchType:

@@ -53,6 +53,16 @@ def require(holds: np.ndarray, error: Callable[[int], ValueError]) -> None:
     raise Refusal({row: str(error(row)) for row in broken.tolist()})
 
 
+def least(values: np.ndarray) -> float:
+    """The least of some values. One alone, as in a single price, needs no call to NumPy."""
+    return float(values.item() if values.size == 1 else values.min())
+
+
+def largest(values: np.ndarray) -> float:
+    """The greatest size among some values."""
+    return abs(values.item()) if values.size == 1 else float(np.abs(values).max())
+
+
 def within(
     name: str,
     values: np.ndarray,
@@ -61,10 +71,10 @@ def within(
     positive: bool = False,
 ) -> None:
     """Refuse the rows of finite `values` that leave [low, high], as `_checks.number` would."""
-    least = 5e-324 if positive else low
-    if values.size < 2 and (not values.size or least <= values.item() <= high):
+    lowest = 5e-324 if positive else low
+    if values.size < 2 and (not values.size or lowest <= values.item() <= high):
         return
-    holds = ~((values < least) | (values > high))  # A NaN is padding.
+    holds = ~((values < lowest) | (values > high))  # A NaN is padding.
 
     def error(row: int) -> ValueError:
         first = np.extract(~holds[row], values[row])[0]

@@ -66,7 +66,8 @@ class Curves(Batch):
         """The curves of a column, which may be plain numbers (rows,) or (rows, assets)."""
         if isinstance(column, Curves):
             return column
-        return cls(column.reshape(len(column), -1, 1), None, column.ndim > 1)
+        listed = column.ndim > 1
+        return cls(column[..., None] if listed else column[:, None, None], None, listed)
 
     @classmethod
     def one_row(cls, rates: Sequence[Rate], listed: bool) -> "Curves":

@@ -27,6 +27,9 @@ from fastcas.simd.threads import bind, call, left_undone, new_cursor, next_task
 # The widest variable is sampled this much wider. What the controls leave grows like a power of it,
 # and the weight then takes the integrand to zero at the faces of the cube, as Sobol' points need.
 _WIDENING = 0.6
+# Past this variance left in a term, or this strain, a mixture is looked for. Past this steepness
+# the conditional value may hold a ledge that few points fall on.
+HEAVY, STRAINED, SHEER = 1.0, 0.3, 8.0
 _HELD = np.False_  # As a literal, Numba would compile a second copy of `_aim` for it.
 
 
@@ -34,7 +37,9 @@ class Brief(NamedTuple):
     """What the set-up is told of each problem."""
 
     levels: np.ndarray  # (problems, 1 or 3): the one to aim at, between the least and the greatest
-    shares: np.ndarray  # (problems,): the error allowed, as a share of what a path can pay
+    sizes: np.ndarray  # (problems,): about the most that a path pays
+    absolute: np.ndarray  # (problems, outputs): the errors that are allowed
+    relative: np.ndarray  # (problems, 1)
     aimed: bool  # if not, `Conditioning.loadings` holds the direction on entry
 
 
@@ -143,7 +148,7 @@ def _lay_bridge(
 
 
 @worker
-def _design_tasks(
+def design_tasks(
     cursor: np.ndarray,
     market: Market,
     brief: Brief,
@@ -153,8 +158,7 @@ def _design_tasks(
 ) -> None:
     """Fill in `conditioning` and `survey`, one problem to a task.
 
-    A frame with a mirror, and a head that is zero, is filled in too. A frame without one is a given
-    rotation, and is kept.
+    A frame with a mirror is filled in too. One without is a given rotation, and is kept.
     """
     terms, increments = market.forwards.shape[1], len(frame.slots)
     free, leading, count = frame.mirror.shape[1] > 0, survey.widths.shape[1], brief.levels.shape[1]
@@ -187,8 +191,9 @@ def _design_tasks(
                 left_over = max(left_over, 2.0 * conditioning.convexity[problem, j])
         if free:
             _lay_bridge(market, frame, problem, direction, elapsed)
-            for i in range(leading):
-                head[i + 1, i] = 1.0
+            for i in range(leading + 1):
+                for k in range(leading):
+                    head[i, k] = 1.0 if i == k + 1 else 0.0
         orient(frame, problem, y, spare, x)
         exponents(market, problem, x, residuals)
         # The crossing falls by y' curvature y / 2.
@@ -209,7 +214,11 @@ def _design_tasks(
                     head[i + 1, k] = axes[k, i]
         strain, steepest = 0.0, 0.0
         # This many standard deviations out, the mass falls below the error that is allowed.
-        reach = (-2.0 * math.log(min(max(brief.shares[problem], 1e-11), 1e-4))) ** 0.5 - 0.3
+        share = np.inf
+        for output in range(brief.absolute.shape[1]):
+            share = min(share, brief.absolute[problem, output] / brief.sizes[problem])
+        share = max(share, brief.relative[problem, 0])
+        reach = (-2.0 * math.log(min(max(share, 1e-11), 1e-4))) ** 0.5 - 0.3
         scratch = (shares, overlaps, gradient)
         for k in range(count):
             if count > 1:
@@ -221,7 +230,12 @@ def _design_tasks(
         survey.left_over[problem], survey.strain[problem] = left_over, strain
         survey.steepness[problem] = steepest
         _normalise(bends)
+        whole, bells = 1e-300, conditioning.bells[problem]
         for i in range(leading):
+            whole += abs(bends[i])
+        for i in range(leading):
+            if i < len(bells):
+                bells[i] = abs(bends[i]) / whole
             bends[i] = 1.0 + _WIDENING * abs(bends[i])
 
 
@@ -234,11 +248,11 @@ def design(
     conditioning: Conditioning,
     survey: Survey,
 ) -> None:
-    """Run `_design_tasks` on every thread."""
+    """Run `design_tasks` on every thread."""
     cursor = new_cursor()
-    task, data = bind(_design_tasks, (cursor, market, brief, frame, conditioning, survey))
+    task, data = bind(design_tasks, (cursor, market, brief, frame, conditioning, survey))
     if threads > 1:
         for _ in prange(threads):
             call(task, data)
     if left_undone(threads, cursor):
-        _design_tasks(cursor, market, brief, frame, conditioning, survey)
+        design_tasks(cursor, market, brief, frame, conditioning, survey)

@@ -118,16 +118,21 @@ def add_gradient(market: Market, problem: int, weights: np.ndarray, out: np.ndar
 
 
 @on_lanes
-def mark_one_sided(forwards: np.ndarray, levels: np.ndarray, mask: np.ndarray) -> None:
-    """Set `mask` (problems, levels) where the sum, less the level, has terms of only one sign."""
+def weigh(
+    forwards: np.ndarray, levels: np.ndarray, one_sided: np.ndarray, sizes: np.ndarray
+) -> None:
+    """Add up the terms' sizes (problems,), and mark where they and the level have only one sign."""
     for problem in range(len(levels)):
-        positive, negative = False, False
+        positive, negative = 0.0, 0.0
         for j in range(forwards.shape[1]):
-            positive |= forwards[problem, j] > 0.0
-            negative |= forwards[problem, j] < 0.0
+            positive += max(forwards[problem, j], 0.0)
+            negative -= min(forwards[problem, j], 0.0)
+        sizes[problem] = positive + negative + 1e-300
         for k in range(levels.shape[1]):
             level = levels[problem, k]
-            mask[problem, k] = not ((positive or level < 0.0) and (negative or level > 0.0))
+            one_sided[problem, k] = not (
+                (positive > 0.0 or level < 0.0) and (negative > 0.0 or level > 0.0)
+            )
 
 
 @inner

@@ -25,7 +25,9 @@ class Points(NamedTuple):
 
     columns: np.ndarray  # (>= dim, SCRAMBLINGS, bits): scrambled generating matrices
     key: int
-    nodes: np.ndarray  # (replicates, blocks, dim + 1, WIDTH): normals, then a row of weights
+    nodes: (
+        np.ndarray
+    )  # (replicates or packs, blocks, dim + 1, WIDTH): normals, then a row of weights
 
 
 @inline
@@ -84,7 +86,7 @@ def draw(
     dim = len(digits)
     if points.nodes.size:
         for i in range(dim + 1):
-            store(normals, i, load(points.nodes[replicate, first + step], i))
+            store(normals, i, load(points.nodes[replicate * span // WIDTH, first + step], i))
         return
     if step == 0:
         _seek(points, replicate, span, first, digits)

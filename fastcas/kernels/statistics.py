@@ -9,6 +9,9 @@ from fastcas.simd.lanes import WIDTH, fma, lane_sum, load, splat, store
 
 # No sampled value is claimed to be better than the kernels' arithmetic.
 ROUNDING = 1e-14
+# A sample of replicates can be tight by luck. Before stopping, a run assumes that the last
+# doubling of n cut the error by no more than this.
+BELIEVABLE_GAIN = 2.0
 
 
 @inner
@@ -20,60 +23,73 @@ def _overlap(rows: np.ndarray, first: int, second: int, blocks: int) -> float:
     return lane_sum(total)
 
 
-@on_lanes
-def regress(samples: np.ndarray, order: np.ndarray, noise: np.ndarray, slopes: np.ndarray) -> None:
+@inner
+def fit_slopes(
+    rows: np.ndarray, order: np.ndarray, noise: np.ndarray, overlaps: np.ndarray, slopes: np.ndarray
+) -> None:
     """Least squares of each output on the controls and a constant, by Gram-Schmidt.
 
-    `samples` is (problems, (outputs + controls) * blocks, WIDTH), and is overwritten; `slopes` is
-    (problems, controls, outputs). Controls are taken in `order`. One is dropped when what is new in
-    it is below its `noise` (controls,), or so small a part of it that its slope would be wild.
+    `rows` is ((outputs + controls) * blocks, WIDTH), and is overwritten, as is `overlaps`
+    (controls, outputs + controls). `slopes` is (controls, outputs). Controls are taken in `order`.
+    One is dropped when what is new in it is below its `noise` (controls,), or so small a part of it
+    that its slope would be wild.
     """
+    controls, outputs = slopes.shape
+    blocks = len(rows) // (outputs + controls)
+    for column in range(outputs + controls):
+        total = splat(0.0)
+        for i in range(column * blocks, (column + 1) * blocks):
+            total += load(rows, i)
+        for i in range(column * blocks, (column + 1) * blocks):
+            store(rows, i, load(rows, i) - lane_sum(total) / (blocks * WIDTH))
+        if column >= outputs:
+            overlaps[column - outputs, column] = _overlap(rows, column, column, blocks)
+    for rank in range(controls):
+        c, own = order[rank], outputs + order[rank]
+        square = _overlap(rows, own, own, blocks)
+        useful = square > 1e-12 * overlaps[c, own] + blocks * WIDTH * noise[c] * noise[c]
+        for k in range(outputs + controls - rank - 1):
+            other = k if k < outputs else outputs + order[k - outputs + rank + 1]
+            overlaps[c, other] = _overlap(rows, own, other, blocks) / square if useful else 0.0
+            for i in range(blocks if useful else 0):
+                row, part = other * blocks + i, load(rows, own * blocks + i)
+                store(rows, row, fma(part, -overlaps[c, other], load(rows, row)))
+    for rank in range(controls - 1, -1, -1):
+        c = order[rank]
+        for output in range(outputs):
+            slope = overlaps[c, output]
+            for k in range(rank + 1, controls):
+                slope -= overlaps[c, outputs + order[k]] * slopes[order[k], output]
+            slopes[c, output] = slope
+
+
+@on_lanes
+def regress(samples: np.ndarray, order: np.ndarray, noise: np.ndarray, slopes: np.ndarray) -> None:
+    """`fit_slopes` for each problem along the first axis of `samples` and `slopes`."""
     problems, controls, outputs = slopes.shape
-    blocks = samples.shape[1] // (outputs + controls)
     overlaps = np.empty((controls, outputs + controls))
     for problem in range(problems):
-        rows = samples[problem]
-        for column in range(outputs + controls):
-            total = splat(0.0)
-            for i in range(column * blocks, (column + 1) * blocks):
-                total += load(rows, i)
-            for i in range(column * blocks, (column + 1) * blocks):
-                store(rows, i, load(rows, i) - lane_sum(total) / (blocks * WIDTH))
-            if column >= outputs:
-                overlaps[column - outputs, column] = _overlap(rows, column, column, blocks)
-        for rank in range(controls):
-            c, own = order[rank], outputs + order[rank]
-            square = _overlap(rows, own, own, blocks)
-            useful = square > 1e-12 * overlaps[c, own] + blocks * WIDTH * noise[c] * noise[c]
-            for k in range(outputs + controls - rank - 1):
-                other = k if k < outputs else outputs + order[k - outputs + rank + 1]
-                overlaps[c, other] = _overlap(rows, own, other, blocks) / square if useful else 0.0
-                for i in range(blocks if useful else 0):
-                    row, part = other * blocks + i, load(rows, own * blocks + i)
-                    store(rows, row, fma(part, -overlaps[c, other], load(rows, row)))
-        for rank in range(controls - 1, -1, -1):
-            c = order[rank]
-            for output in range(outputs):
-                slope = overlaps[c, output]
-                for k in range(rank + 1, controls):
-                    slope -= overlaps[c, outputs + order[k]] * slopes[problem, order[k], output]
-                slopes[problem, c, output] = slope
+        fit_slopes(samples[problem], order, noise, overlaps, slopes[problem])
+
+
+@inner
+def mean_and_error(replicates: np.ndarray, column: int) -> tuple[float, float]:
+    """The mean of a column of `replicates` (replicates, columns), and its standard error."""
+    count, mean, largest, spread = len(replicates), 0.0, 1e-300, 0.0
+    for r in range(count):
+        mean += replicates[r, column]
+        largest = max(largest, abs(replicates[r, column]))
+    mean, inverse = mean / count, 1.0 / largest
+    for r in range(count):  # Squares would underflow far out in a tail.
+        gap = (replicates[r, column] - mean) * inverse
+        spread += gap * gap
+    return mean, largest * math.sqrt(spread / (count * (count - 1.0))) + ROUNDING * abs(mean)
 
 
 @on_lanes
 def summarise(replicates: np.ndarray, means: np.ndarray, errors: np.ndarray) -> None:
     """Write the means and standard errors of `replicates` (problems, replicates, columns)."""
-    problems, count, columns = replicates.shape
-    for problem in range(problems):
-        for column in range(columns):
-            mean, largest, spread = 0.0, 1e-300, 0.0
-            for r in range(count):
-                mean += replicates[problem, r, column]
-                largest = max(largest, abs(replicates[problem, r, column]))
-            mean /= count
-            for r in range(count):  # Squares would underflow far out in a tail.
-                gap = (replicates[problem, r, column] - mean) / largest
-                spread += gap * gap
-            means[problem, column] = mean
-            error = largest * math.sqrt(spread / (count * (count - 1.0)))
-            errors[problem, column] = error + ROUNDING * abs(mean)
+    for problem in range(len(replicates)):
+        for column in range(replicates.shape[2]):
+            mean, error = mean_and_error(replicates[problem], column)
+            means[problem, column], errors[problem, column] = mean, error

@@ -76,7 +76,7 @@ def _choose_evaluator(model: Any, problem: Any, fresh: Any, x: Any, work: Any, o
 
 
 @worker
-def _sweep_tasks(
+def sweep_tasks(
     cursor: np.ndarray, job: Job, points: Points, frame: Frame, model: Model, out: np.ndarray
 ) -> None:
     """Fill `out` (problems, replicates, columns, chunks or paths) with weighted values.
@@ -148,14 +148,14 @@ def sweep(
     model: Model,
     out: np.ndarray,
 ) -> None:
-    """Run `_sweep_tasks` on every thread."""
+    """Run `sweep_tasks` on every thread."""
     cursor = new_cursor()
-    task, data = bind(_sweep_tasks, (cursor, job, points, frame, model, out))
+    task, data = bind(sweep_tasks, (cursor, job, points, frame, model, out))
     if threads > 1:
         for _ in prange(threads):
             call(task, data)
     if left_undone(threads, cursor):
-        _sweep_tasks(cursor, job, points, frame, model, out)
+        sweep_tasks(cursor, job, points, frame, model, out)
 
 
 class Identity(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastcas import _checks
 from fastcas.inputs.arguments import BatchType, Described, forms_of
-from fastcas.inputs.batch import Batch, require
+from fastcas.inputs.batch import Batch, largest, require
 from fastcas.inputs.curve import Curves
 
 # A rate times a time beyond this is a mistake of units, and would soon overflow.
@@ -23,8 +23,10 @@ class Assets(Batch):
 
     def check_growth(self, maturity: np.ndarray) -> None:
         """Refuse rates and dividends that add up to more than is within reason."""
-        _check_growth("rate", self.rate, maturity[:, None])
-        _check_growth("dividend", self.dividends, maturity[:, None])
+        longest = largest(maturity)
+        for name, rate in (("rate", self.rate), ("dividend", self.dividends)):
+            if largest(rate.values) * longest > _MAX_GROWTH:
+                _check_growth(name, rate, maturity[:, None])
 
     def discounts(self, times: np.ndarray) -> np.ndarray:
         """Discount factors to `times` (rows, times)."""
@@ -32,6 +34,8 @@ class Assets(Batch):
 
     def growth(self, times: np.ndarray) -> np.ndarray:
         """The logarithm of forward over spot (rows, assets or 1, times)."""
+        if not np.count_nonzero(self.dividends.values):
+            return self.rate.integral(times)
         return np.asarray(self.rate.integral(times) - self.dividends.integral(times))
 
     def drifts(self, times: np.ndarray) -> np.ndarray:

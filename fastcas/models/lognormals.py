@@ -23,6 +23,9 @@ class Correlations(Batch):
     ranks: np.ndarray  # (rows,)
 
 
+_ALONE = Correlations(np.ones((1, 1, 1)), np.ones((1, 1, 1)), np.ones(1, int))
+
+
 @dataclasses.dataclass
 class Lognormals(Assets):
     """Assets whose log-prices are Gaussian."""
@@ -52,11 +55,10 @@ def spots_of(name: str, columns: Columns) -> np.ndarray:
 
 def per_asset(name: str, columns: Columns, spots: str) -> Curves:
     """One rate for all the assets of the column `spots`, or one for each."""
-    column, assets = columns[name], columns[spots][0].size
-    given = column.values.shape[1] if isinstance(column, Curves) else column[0].size
-    if given != assets and (column.listed if isinstance(column, Curves) else column.ndim > 1):
+    curves = Curves.of(columns[name])
+    if curves.listed and (given := curves.values.shape[1]) != (assets := columns[spots][0].size):
         raise ValueError(f"{name} has {given} values, and {spots} has {assets}")
-    return Curves.of(column)
+    return curves
 
 
 def _matrices(column: np.ndarray, assets: int) -> np.ndarray:
@@ -89,9 +91,9 @@ def correlations(column: np.ndarray | None, rows: int, assets: int) -> Correlati
     """Check and factorise a column of correlations."""
     if column is None and assets > 1:
         raise _checks.refuse("correlation", f"be given for {assets} assets", None)
-    matrices = np.ones((rows, 1, 1)) if column is None else _matrices(column, assets)
+    matrices = _ALONE.matrices if column is None else _matrices(column, assets)
     if assets == 1:
-        return Correlations(matrices, matrices, np.ones(rows, int))
+        return _ALONE if rows == 1 else _ALONE.take(np.zeros(rows, int))
     factors, ranks = linear.principal_factors("correlation", matrices)
     if len(singular := np.flatnonzero(ranks < assets)):
         factors[singular] /= np.hypot.reduce(factors[singular], axis=2, keepdims=True)

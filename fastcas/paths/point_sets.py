@@ -26,11 +26,16 @@ def check_dimension(dim: int) -> None:
         raise ValueError(f"the problem has {dim:,} variables; the limit is {MAX_DIMENSION:,}")
 
 
+def key(seed: int, stream: int) -> int:
+    """The `Points.key` of one stream under a seed."""
+    digest = hashlib.blake2b(b"%x %d" % (seed, stream), digest_size=8).digest()
+    return int.from_bytes(digest, signed=True)
+
+
 def sobol(dim: int, seed: int, stream: int) -> Points:
     """Any number of independent replicates of scrambled Sobol' points."""
     check_dimension(dim)
-    digest = hashlib.blake2b(b"%x %d" % (seed, stream), digest_size=8).digest()
-    return Points(scramblings.matrices(dim), int.from_bytes(digest, signed=True), _NO_NODES)
+    return Points(scramblings.matrices(dim), key(seed, stream), _NO_NODES)
 
 
 def laid_out(nodes: np.ndarray) -> Points:

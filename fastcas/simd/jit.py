@@ -15,8 +15,8 @@ from fastcas.simd import cache, hooks
 from fastcas.simd.pipelines import Light, LinkOnly
 
 _FLAGS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-_WORKER_FLAGS = {"no_cpython_wrapper": True, "pipeline_class": LinkOnly, **_FLAGS}
-INNER_FLAGS = {**_WORKER_FLAGS, "_nrt": False}
+WORKER_FLAGS = {"no_cpython_wrapper": True, "pipeline_class": LinkOnly, **_FLAGS}
+INNER_FLAGS = {**WORKER_FLAGS, "_nrt": False}
 
 
 def _switched_off(*_: object) -> NoReturn:
@@ -66,13 +66,14 @@ def parallel_on_lanes(function: Callable[..., Any]) -> Any:
 
 def worker(function: Callable[..., Any]) -> Any:
     """Compile what a driver runs on each thread. It may allocate."""
-    return numba.njit(**_WORKER_FLAGS)(function)
+    return numba.njit(**WORKER_FLAGS)(function)
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a helper that only other kernels call, and that allocates nothing.
 
-    Reference counting is off: threads would otherwise contend for the counts of shared arrays.
+    Reference counting is off: threads would otherwise contend for the counts of shared arrays. So
+    it must never return an array to a caller that counts.
     """
     return numba.njit(**INNER_FLAGS)(function)
 

@@ -10,6 +10,7 @@ from fastcas.estimation.outcome import Outcome
 from fastcas.estimation.settings import Goal, Settings
 from fastcas.rotation.subspace import Rotation, check_rotation
 from fastcas.sums import automatic
+from fastcas.sums.plan import Plan
 from fastcas.sums.problem import ExponentialSums
 
 # fit(constrained) -> the rotation for "preint-cas" or, if not constrained, for "rqmc-as".
@@ -39,7 +40,7 @@ def integrand(
     """The integrand of a batch or, under the paper's methods, of one problem."""
     check(sums, settings, rotation)
     if settings.method == "auto":
-        return automatic.integrand(sums, settings, goal, rotation)
+        return Plan(sums, goal, rotation).integrand(settings)
     matrix = paper_matrix(settings.method, rotation, fit, sums.principal_components)
     sweep = sums.rotated(matrix, settings.preintegrates)
     return KernelIntegrand(sweep, settings, settings.method, sums.outputs)

@@ -1,6 +1,7 @@
 """A sum of exponentials of Gaussians against levels: the problem, and its sweeps."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,9 @@ from fastcas.kernels.gaussian import (
     GaussianPayoffs,
     GaussianSensitivities,
     Market,
-    mark_one_sided,
+    weigh,
 )
+from fastcas.kernels.sweep import Model
 from fastcas.paths import layouts, linear
 from fastcas.paths.launcher import Grain, Sweep
 from fastcas.rotation.constraints import Signs
@@ -34,19 +36,20 @@ from fastcas.rotation.subspace import Rotation, from_moments
 MAX_DEVIATION = 15.0
 
 
-def one_sided(forwards: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Mask (problems, levels): where every term and the level pull the same way."""
-    mask = np.empty(levels.shape, bool)
-    mark_one_sided(forwards, levels, mask)
-    return mask
+class Balance(NamedTuple):
+    """What the terms' means alone say of a batch."""
+
+    one_sided: np.ndarray  # (problems, levels): where every term and the level pull the same way
+    sizes: np.ndarray  # (problems,): about the most that a path pays
 
 
-def payoff_sizes(forwards: np.ndarray, levels: Levels) -> np.ndarray:
-    """About the most that each problem pays on one path."""
-    if levels.payout == DIGITAL:
-        return levels.scales
-    size = np.abs(forwards).sum(axis=1) + 1e-300
-    return np.asarray(levels.scales * (size if levels.payout == VANILLA else 1 / size))
+def balance(forwards: np.ndarray, levels: Levels) -> Balance:
+    """Weigh each problem's terms against its levels."""
+    one_sided, sizes = np.empty(levels.values.shape, bool), np.empty(len(forwards))
+    weigh(forwards, levels.values, one_sided, sizes)
+    if levels.payout == VANILLA:
+        return Balance(one_sided, levels.scales * sizes)
+    return Balance(one_sided, levels.scales if levels.payout == DIGITAL else levels.scales / sizes)
 
 
 def crosses_once(forwards: np.ndarray, loadings: np.ndarray, levels: np.ndarray) -> bool:
@@ -77,6 +80,7 @@ class ExponentialSums:
         self.increments = self.market.scales.shape[1] * self.market.factors.shape[3]
         self.per_level = self.wanted.outputs if self.wanted else 1
         self.outputs = self.levels.values.shape[1] * self.per_level
+        self._one_sided, self.sizes = balance(self.market.forwards, self.levels)
 
     def take(self, rows: np.ndarray) -> "ExponentialSums":
         """The batch of some of the problems."""
@@ -95,19 +99,21 @@ class ExponentialSums:
         levels = self.levels if smooth else self.levels._replace(smooth=False)
         columns = self.outputs + (LINEAR + PRODUCTS if conditioning.tilts.shape[1] else 0)
         columns += BELLS if conditioning.bells.shape[1] else 0
-        count = levels.values.shape[1]
-        cost = self.terms * (60 + self.market.factors.shape[3]) + 600 * count
-        if self.wanted is None:
-            model = GaussianPayoffs(self.market, conditioning, levels)
-            return Sweep(frame, model, columns, cost, self.terms)
-        cost += count * (120 * self.terms + 4 * len(self.wanted.entries))
-        table = FIRST_GROUP + FACTOR_GROUPS * (self.terms + self.market.factors.shape[2])
-        greeks = GaussianSensitivities(self.market, conditioning, levels, self.wanted)
-        return Sweep(frame, greeks, columns, cost, self.terms, table)
+        model: Model = GaussianPayoffs(self.market, conditioning, levels)
+        if self.wanted is not None:
+            model = GaussianSensitivities(self.market, conditioning, levels, self.wanted)
+        return Sweep(frame, model, columns, self.path_cost(), self.terms, self.scratch_rows())
 
-    def sizes(self) -> np.ndarray:
-        """About the most that each problem pays on one path."""
-        return payoff_sizes(self.market.forwards, self.levels)
+    def path_cost(self) -> float:
+        """About how many operations a path takes."""
+        count = self.levels.values.shape[1]
+        greeks = 120 * self.terms + 4 * len(self.wanted.entries) if self.wanted else 0
+        return float(self.terms * (60 + self.market.factors.shape[3]) + count * (600 + greeks))
+
+    def scratch_rows(self) -> int:
+        """The size of the kernel's table of factors."""
+        nodes = self.terms + self.market.factors.shape[2]
+        return FIRST_GROUP + FACTOR_GROUPS * nodes if self.wanted else 0
 
     def factor(self) -> np.ndarray:
         """The matrices (problems, terms, increments) that take increments to exponents."""
@@ -117,10 +123,9 @@ class ExponentialSums:
 
     def certain(self) -> np.ndarray:
         """Mask (problems, outputs): where it is known which side of the level the sum ends on."""
-        market = self.market
-        mask = one_sided(market.forwards, self.levels.values)
-        if any(np.count_nonzero(noise) < noise.size for noise in (market.scales, market.factors)):
-            mask[~(market.scales.any(axis=1) & market.factors.any(axis=(1, 2, 3)))] = True
+        mask, scales, factors = self._one_sided, self.market.scales, self.market.factors
+        if np.count_nonzero(scales) + np.count_nonzero(factors) < scales.size + factors.size:
+            mask = mask | ~(scales.any(axis=1) & factors.any(axis=(1, 2, 3)))[:, None]
         return mask.repeat(self.per_level, axis=1) if self.wanted else mask
 
     def _at_origin(self, loadings: np.ndarray, smooth: bool) -> np.ndarray:
@@ -161,7 +166,7 @@ class ExponentialSums:
         convexity = 0.5 * (self.variances() - loadings**2)
         frame = layouts.dense(self.increments, matrix, int(smooth))
         sweep = self.sweep(frame, _without_controls(loadings[None], convexity[None]), smooth)
-        sweep.grain = Grain(self.sizes(), self.per_level)
+        sweep.grain = Grain(self.sizes, self.per_level)
         return sweep
 
     def principal_components(self) -> np.ndarray:

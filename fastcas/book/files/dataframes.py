@@ -76,6 +76,8 @@ def _is_numbers(cells: Foreign) -> bool:
 def _listed(cells: Foreign) -> Cells:
     if _is_numbers(cells):
         return np.asarray(cells)
+    if type(cells) is np.ndarray and cells.dtype.kind == "U" and cells.ndim == 1:
+        return list(cells.tolist())
     # Arrow's own scalars would hide their text, their dates and their nulls.
     return _arrow_cells(cells) if hasattr(cells, "to_pylist") else list(cells)
 

@@ -1,7 +1,6 @@
 """One argument's column, read: every row's numbers end to end, and what kind of cell each was."""
 
 import dataclasses
-import enum
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -32,8 +31,11 @@ class Unreadable:
 Value = str | int | float | Curve | Dated | Unreadable | tuple[float | Curve, ...] | None
 
 
-class Kind(enum.IntEnum):
-    """What a cell holds. `Parsed.sizes` is a number of numbers, unless said."""
+class Kind:
+    """What a cell holds. `Parsed.sizes` is a number of numbers, unless said.
+
+    These are plain integers, since NumPy is slow to compare an array with an enum.
+    """
 
     EMPTY = 0
     NUMBER = 1
@@ -43,6 +45,9 @@ class Kind(enum.IntEnum):
     NAME = 5  # here and below, the size is a place in `Parsed.details`
     CURVES = 6
     UNREADABLE = 7
+
+
+KINDS = 8
 
 
 class _CurvesShape(NamedTuple):
@@ -72,7 +77,7 @@ class Parsed:
         """Cells that were read one by one."""
         details: dict[Hashable, int] = {}
         numbers: list[float] = []
-        known: dict[tuple[type, Value], tuple[Kind, int, int]] = {}
+        known: dict[tuple[type, Value], tuple[int, int, int]] = {}
         for key in dict.fromkeys(keys := [(type(value), value) for value in values]):
             kind, size, own = _encode(key[1])
             if kind >= Kind.NAME:
@@ -147,7 +152,7 @@ class Parsed:
         return Curves(values, ends, detail.listed)
 
 
-def _encode(value: Value) -> tuple[Kind, Hashable, list[float]]:
+def _encode(value: Value) -> tuple[int, Hashable, list[float]]:
     """A value's kind, its size or its detail, and its numbers."""
     if value is None or isinstance(value, int):
         return (Kind.EMPTY, 0, []) if value is None else (Kind.COUNT, value, [])

@@ -23,7 +23,7 @@ _PLAIN = r"-?(?:0|[1-9][0-9]{0,30})(?:\.[0-9]{1,30})?(?:e[-+]?[0-9]{1,2})?"
 _ONE_PLAIN, _PLAIN_LIST = re.compile(_PLAIN), re.compile(f"{_PLAIN}(?: {_PLAIN})*")
 _TWO_SPOTS = re.compile("[0-9][,\u00a0][0-9]{3}(?![0-9])")
 _NUMERIC = {float, int, type(None), np.float64, np.float32, np.int64, np.int32}
-_TEXTUAL = {str, type(None)}
+_TEXTUAL = {str, np.str_, type(None)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,9 +62,13 @@ class _Distinct:
 
 def _key(cell: Cell) -> Hashable:
     """What is equal for cells that read alike. Python holds `True`, 1 and 100% to be equal."""
-    if type(cell) is str:
+    if type(cell) in _TEXTUAL:
         return cell
-    if isinstance(cell, str | np.generic) or not isinstance(cell, Hashable) or type(cell) is tuple:
+    if (
+        isinstance(cell, (str, np.timedelta64))
+        or not isinstance(cell, Hashable)
+        or type(cell) is tuple
+    ):
         return id(cell)
     return type(cell), cell, getattr(cell, "tzinfo", None)
 

@@ -19,7 +19,8 @@ from fastcas.pricing.exact import reduction, sensitivities
 from fastcas.pricing.request import PRICE, Request
 from fastcas.rotation.moments import MAX_DENSE, PILOT
 from fastcas.rotation.subspace import Rotation
-from fastcas.sums import automatic, methods
+from fastcas.sums import methods
+from fastcas.sums.plan import Plan
 from fastcas.sums.problem import ExponentialSums
 
 # Steps of the coarsest of the three grids of a continuous average: at first, and at most.
@@ -91,7 +92,7 @@ def _estimate_continuous(request: Request[Lognormals]) -> Outcome:
         return np.asarray((values * Extrapolation.VALUE).sum(axis=-1))
 
     def sample(goal: Goal) -> Outcome:
-        alone = automatic.hard(first, goal) if request.rows > 1 else np.zeros(1, bool)
+        alone = Plan(first, goal).hard if request.rows > 1 else np.zeros(1, bool)
         parts = []
         for rows in groups(np.where(alone, np.arange(request.rows), -1)):
             own = goal.take(rows)

@@ -1,11 +1,13 @@
 """Reduce options on lognormal assets to sums of exponentials of Gaussians."""
 
+import dataclasses
+
 import numpy as np
 
 from fastcas import _checks
 from fastcas.contracts import schedule
 from fastcas.contracts.schedule import Schedule
-from fastcas.inputs.batch import require
+from fastcas.inputs.batch import largest, require
 from fastcas.kernels.gaussian import Market
 from fastcas.models.lognormals import Lognormals
 from fastcas.paths import linear
@@ -28,6 +30,19 @@ def _step_covariances(models: Lognormals, times: np.ndarray) -> np.ndarray:
     return steps.reshape(*times.shape, *steps.shape[1:])
 
 
+def _check_deviations(models: Lognormals, times: np.ndarray) -> None:
+    variances = dataclasses.replace(models.vols, values=models.vols.values**2).integral(
+        times[:, -1:]
+    )
+    deviations = np.sqrt(variances)
+
+    def error(row: int) -> ValueError:
+        rule = f"keep vol * sqrt(time) within {MAX_DEVIATION:g}, not {deviations[row].max():.3g}"
+        return _checks.refuse("vol", f"{rule} (20% is 0.2)", models.vols.shown(row))
+
+    require(deviations <= MAX_DEVIATION, error)
+
+
 def noise(models: Lognormals, times: np.ndarray, triangular: bool) -> tuple[np.ndarray, np.ndarray]:
     """The `scales` and `factors` of a market, after checking that its variance is in range.
 
@@ -35,8 +50,9 @@ def noise(models: Lognormals, times: np.ndarray, triangular: bool) -> tuple[np.n
     given. Otherwise the factor has only as many columns as its rank.
     """
     vols, correlations = models.vols, models.correlations
+    if largest(vols.values) ** 2 * largest(times[:, -1]) > MAX_DEVIATION**2:
+        _check_deviations(models, times)
     if vols.ends is None:
-        deviations = vols.values[..., 0] * np.sqrt(times[:, -1:])
         factors = correlations.factors[..., : correlations.ranks[0]]
         if triangular:
             factors = linear.triangular_factor(correlations.matrices)
@@ -45,22 +61,18 @@ def noise(models: Lognormals, times: np.ndarray, triangular: bool) -> tuple[np.n
         scales, factors = np.sqrt(scales), (vols.values * factors)[:, None]
     else:
         covariances = _step_covariances(models, times)
-        deviations = np.sqrt(covariances.sum(axis=1).diagonal(axis1=1, axis2=2))
         scales, factors = np.ones(times.shape), linear.triangular_factor(covariances)
         if models.spots.shape[1] == 1:
             scales, factors = factors[..., 0, 0].copy(), np.ones((len(times), 1, 1, 1))
-
-    def error(row: int) -> ValueError:
-        rule = f"keep vol * sqrt(time) within {MAX_DEVIATION:g}, not {deviations[row].max():.3g}"
-        return _checks.refuse("vol", f"{rule} (20% is 0.2)", vols.shown(row))
-
-    require(deviations <= MAX_DEVIATION, error)
     return scales, np.ascontiguousarray(factors)
 
 
 def holdings(request: Request[Lognormals]) -> np.ndarray:
     """What each asset adds to the basket today: (rows, assets)."""
-    return schedule.basket_weights(request.contracts, request.assets) * request.models.spots
+    spots = request.models.spots
+    if request.contracts.weights is None and spots.shape[1] == 1:
+        return spots
+    return schedule.basket_weights(request.contracts, request.assets) * spots
 
 
 def to_sums(request: Request[Lognormals], dates: Schedule, triangular: bool) -> ExponentialSums:

@@ -31,19 +31,19 @@ from fastcas.rotation.moments import (
 )
 from fastcas.rotation.subspace import Rotation
 from fastcas.sums import methods
-from fastcas.sums.problem import first_column, one_sided, payoff_sizes
+from fastcas.sums.problem import balance, first_column
 
 
 def _sweep(frame: Frame, model: Diffusion) -> Sweep:
     (scenarios, strikes), intervals = model.levels.values.shape, len(model.ends)
     cost = scenarios * (150 * model.durations.shape[1] + 80 * intervals + 600 * strikes)
-    least = Grain(payoff_sizes(model.forwards, model.levels)[:1])
+    least = Grain(balance(model.forwards[: len(model.levels.values)], model.levels).sizes[:1])
     return Sweep(frame, model, scenarios * (strikes + 1), cost, intervals, CELL_ROWS, least)
 
 
 def _pilot(model: Diffusion, below: np.ndarray, payout: int, smooth: bool) -> Diffusion:
     """The model cut down to its first scenario."""
-    values, scales = model.levels.values[:1], model.levels.scales
+    values, scales = model.levels.values[:1], model.levels.scales[:1]
     return model._replace(levels=Levels(values, below[:1], scales, payout, smooth))
 
 
@@ -200,8 +200,8 @@ def estimate_stepped(request: Request[Diffusions]) -> Outcome:
     reduced = reduction.diffusion(None)
     # On a grid, part of a continuous average is fixed today; in truth none of it is.
     strikes = request.contracts.strikes.repeat(len(reduced.forwards), axis=0)
-    levels = strikes if reduction.continuous else reduced.levels.values
-    certain = one_sided(reduced.forwards, levels).all(axis=0, keepdims=True)
+    levels = reduced.levels._replace(values=strikes) if reduction.continuous else reduced.levels
+    certain = balance(reduced.forwards, levels).one_sided.all(axis=0, keepdims=True)
 
     def known() -> np.ndarray:
         # Only the forwards matter then, and they are the same under every model.
