@@ -5,7 +5,7 @@ module is private.
 """
 
 from fastcas._version import __version__
-from fastcas.book.run import price_book
+from fastcas.book.api import price_book
 from fastcas.contracts.option import Option
 from fastcas.estimation.result import ConvergenceWarning, Estimate
 from fastcas.inputs.curve import Curve

@@ -1,6 +1,7 @@
 """The one validator. Every message names the argument and the value that was refused."""
 
 import difflib
+import functools
 import importlib
 import math
 import numbers
@@ -10,14 +11,15 @@ import secrets
 import sys
 import types
 import warnings
-from collections.abc import Collection
-from typing import TypeGuard
+from collections.abc import Callable, Collection
+from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 
 _SINGLE = (float, int, str, bytes, dict, set)
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _MAX_GRID = 10_000
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def refuse(name: str, rule: str, value: object) -> ValueError:
@@ -46,7 +48,7 @@ def number(
     if type(value) is int and abs(value) < 1e300:
         value = float(value)
     elif type(value) is not float:
-        if isinstance(value, str | bytes | bool | np.bool_ | complex) or np.ndim(value):
+        if isinstance(value, str | bytes | bool | np.bool_ | complex) or is_sequence(value):
             raise refuse(name, "be a number", value)
         try:
             value = float(value)  # type: ignore[arg-type]  # It may fail, and is then refused.
@@ -157,6 +159,11 @@ def assign(frozen: object, **fields: object) -> None:
         if isinstance(value, np.ndarray):
             value.setflags(write=False)
     frozen.__dict__.update(fields)
+
+
+def remembered(function: _Function) -> _Function:
+    """`functools.cache`, with the signature kept: mypy takes a class for unhashable otherwise."""
+    return cast(_Function, functools.cache(function))
 
 
 def grid(name: str, values: object) -> tuple[np.ndarray, np.ndarray]:

@@ -112,7 +112,7 @@ def _advance(run: Run, journal: Journal | None, scheduler: str | None) -> None:
             if journal:
                 journal.append(run.results.entries(finished))
             if bar is not None:
-                bar.update(finished.count)
+                bar.update(finished.rows)
 
 
 def _price(flags: argparse.Namespace) -> int:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import numpy.typing as npt
@@ -49,10 +49,16 @@ class LognormalSum(StoredArrays):
     array([0.1794, 0.82  ])
     """
 
-    mean: Any
-    cov: Any
+    mean: np.ndarray
+    cov: np.ndarray
     _: dataclasses.KW_ONLY
-    weights: Any = None
+    weights: np.ndarray = None  # type: ignore[assignment]
+
+    if TYPE_CHECKING:  # The constructor takes more than the attributes hold.
+
+        def __init__(
+            self, mean: npt.ArrayLike, cov: npt.ArrayLike, *, weights: npt.ArrayLike | None = None
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         given = self.cov if _checks.is_sequence(self.cov) else [[self.cov]]
@@ -83,7 +89,7 @@ class LognormalSum(StoredArrays):
     def _solve_together(
         self,
         x: np.ndarray,
-        below: npt.ArrayLike,
+        below: float | np.ndarray,
         payout: int,
         settings: Settings,
         goal: Goal | None = None,
@@ -110,7 +116,7 @@ class LognormalSum(StoredArrays):
     def _solve(
         self,
         x: np.ndarray,
-        below: npt.ArrayLike,
+        below: float | np.ndarray,
         payout: int,
         settings: Settings,
         goal: Goal | None = None,

@@ -7,6 +7,7 @@ Each version runs in a process of its own, and the two take each workload in alt
 
 import argparse
 import contextlib
+import functools
 import itertools
 import os
 import subprocess
@@ -19,7 +20,13 @@ from cases import distinct_asians, europeans, random_book
 from timing import ratio, seconds, threads
 from versions import ROOT, folder_of
 
-FIRST_PRICE = "from fastcas import *; price(Option(100, 1, fixings=32), BlackScholes(100, 0.2))"
+FIRST_PRICE = "from fastcas import *; price(Option(100, 1, fixings=32), BlackScholes(100, 0.2){})"
+# The settings of a first price, whether the cache is empty, and how many times it is taken.
+STARTS = {
+    "warm start": ("", False, 21),
+    "first compile": ("", True, 3),
+    "first compile, to a tolerance": (", abs_tol=1e-4", True, 3),
+}
 GREEKS = ["delta", "gamma", "vega"]
 
 
@@ -110,10 +117,10 @@ def server(folder):
         yield run
 
 
-def first_price(folder, cold):
+def first_price(folder, settings, cold):
     with tempfile.TemporaryDirectory() as empty:
         more = {"NUMBA_CACHE_DIR": empty} if cold else {}
-        command = [sys.executable, "-c", FIRST_PRICE]
+        command = [sys.executable, "-c", FIRST_PRICE.format(settings)]
         subprocess.run(command, env=environment(folder, **more), cwd=empty, check=True)
 
 
@@ -122,18 +129,17 @@ def compare(before, only, quick):
     with server(before) as old, server(ROOT) as new:
         for name, workload in WORKLOADS.items():
             if only in name:
-                size, rounds = (4, 1) if quick else (workload.size, 5 if workload.threads > 1 else 25)
+                size, rounds = (
+                    (4, 1) if quick else (workload.size, 5 if workload.threads > 1 else 25)
+                )
                 times = np.array([(old(name, size), new(name, size)) for _ in range(1 + rounds)])
                 then, now = times[1:].T  # The first round compiles.
                 rates = " | ".join(f"{size / np.median(each):,.0f}" for each in (now, then))
                 print(f"| {name} | {rates} | {np.median(then / now):.1f} | {workload.aim} |")
-    for name, cold, rounds in (("warm start", False, 11), ("first compile", True, 3)):
+    for name, (settings, cold, rounds) in STARTS.items():
         if only in name and not quick:
-            share, taken = ratio(
-                lambda cold=cold: first_price(ROOT, cold),
-                lambda cold=cold: first_price(before, cold),
-                rounds,
-            )
+            both = (functools.partial(first_price, f, settings, cold) for f in (ROOT, before))
+            share, taken = ratio(*both, rounds)
             print(f"| {name}: {taken:.2f} s | | | {1 / share:.2f} | 1 |")
 
 

@@ -3,11 +3,12 @@
 import dataclasses
 import inspect
 import pickle
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import ASIAN, BLACK_SCHOLES, PAIR, ROOT, STOCHASTIC, assert_agrees
+from helpers import ASIAN, BLACK_SCHOLES, PAIR, ROOT, STOCHASTIC, assert_agrees, python
 
 import fastcas as fc
 import fastcas.plot
@@ -104,3 +105,12 @@ def test_a_new_model_is_its_parameters_and_its_step():
     assert_agrees(fc.price(ASIAN, model, steps=32), fc.price(ASIAN, twin, steps=32, scheme="euler"))
     assert_agrees(fc.greeks(ASIAN, model)["vega"], fc.greeks(ASIAN, twin)["vega"])
     assert pickle.loads(pickle.dumps(model)) == model
+
+
+def test_a_type_checker_sees_a_misspelt_setting():
+    pytest.importorskip("mypy")
+    script = ROOT / "tests/data/typed_script.py"
+    report = python("-m", "mypy", "--follow-imports=silent", script, cwd=ROOT, check=False).stdout
+    lines = script.read_text().splitlines()
+    wrong = {number for number, line in enumerate(lines, 1) if line.endswith("# wrong")}
+    assert set(map(int, re.findall(r"typed_script.py:([0-9]+): error", report))) == wrong, report

@@ -1,6 +1,7 @@
 """Price one chunk of a book. This is what runs on a worker."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ from fastcas.models.base import Assets
 from fastcas.pricing import dispatch
 from fastcas.pricing.request import Request
 
+_TOLERANCES: tuple[str, ...] = ("abs_tol", "rel_tol")
+
 
 @dataclasses.dataclass(frozen=True)
 class Job:
@@ -39,7 +42,7 @@ class Job:
 class Piece(NamedTuple):
     """Ladders of one shape, and the rows of the book that they answer."""
 
-    columns: dict[str, Column]  # those that are not empty, with a row for each ladder
+    columns: Mapping[str, Column]  # those that are not empty, with a row for each ladder
     ladders: int
     strikes: int
     rows: np.ndarray
@@ -72,11 +75,11 @@ def _request(given: dict[str, Column], count: int, job: Job) -> Request[Assets]:
     assert not isinstance(steps, str | Curves)
     names = ("price", *job.greeks)
     request = Request(contracts, models, names, job.settings, None, steps, str(scheme or "auto"))
-    if own := {name: given.pop(name) for name in ("abs_tol", "rel_tol") if name in given}:
+    if own := {name: given.pop(name) for name in _TOLERANCES if name in given}:
         for name, column in own.items():
             columns.forms()[name].check(name, column)
         request.abs_tol, request.rel_tol = (
-            np.asarray(own.get(name, np.zeros(count))) for name in ("abs_tol", "rel_tol")
+            np.asarray(own.get(name, np.zeros(count))) for name in _TOLERANCES
         )
     for name, column in given.items():
         _refuse_unused(name, column, str(model or columns.DEFAULT_MODEL))
@@ -85,7 +88,8 @@ def _request(given: dict[str, Column], count: int, job: Job) -> Request[Assets]:
 
 def _checked(piece: Piece, job: Job) -> tuple[Request[Assets] | None, np.ndarray, dict[int, str]]:
     """The request of the ladders that pass their checks, their numbers, and the others' causes."""
-    ladders, causes = np.arange(piece.ladders), {}
+    ladders = np.arange(piece.ladders)
+    causes: dict[int, str] = {}
     while len(ladders):
         given = {name: rows_of(column, ladders) for name, column in piece.columns.items()}
         try:

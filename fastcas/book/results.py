@@ -27,7 +27,7 @@ class Finished(NamedTuple):
     causes: dict[int, str]
 
     @property
-    def count(self) -> int:
+    def rows(self) -> int:
         """How many rows."""
         return len(self.causes) + sum(len(part.rows) for part in self.priced)
 

@@ -91,16 +91,11 @@ class Outcome:
     def estimate(self, settings: Settings, outputs: int | slice | np.ndarray) -> Estimate:
         """The `Estimate` of the only problem's `outputs`."""
         value, stderr, bias = self.value[0, outputs], self.stderr[0, outputs], self.bias[0, outputs]
-        converged, n = self.converged[0, outputs], self.n.item()
+        met, n = self.converged[0, outputs], self.n.item()
         if value.ndim:
-            finite, converged = np.isfinite(value + stderr + bias).all(), bool(converged.all())
+            finite, converged = bool(np.isfinite(value + stderr + bias).all()), bool(met.all())
         else:
-            value, stderr, bias, converged = (
-                float(value),
-                float(stderr),
-                float(bias),
-                bool(converged),
-            )
+            value, stderr, bias, converged = value.item(), stderr.item(), bias.item(), bool(met)
             finite = math.isfinite(value + stderr + bias)
         if not finite:
             raise ArithmeticError(NOT_FINITE)

@@ -71,7 +71,8 @@ def integrate(
     outcome = Outcome.known(np.zeros((len(steepness), outputs)), settings, "quadrature")
     gains = 1 - 2 / (steepness[:, None] ** 2 + 2)
     unsettled, ladder = np.ones(len(steepness), bool), _ORDERS[sweep.dim][:stages]
-    rows, done = np.flatnonzero(gains ** ladder[-1][-1] < _RESOLVED), ()
+    rows = np.flatnonzero(gains ** ladder[-1][-1] < _RESOLVED)
+    done: list[int] = []
     factor = student(settings.replicates, CONFIDENCE)
     history = np.empty((len(rows), outputs, 0))
     for orders in ladder:

@@ -5,7 +5,6 @@ batch of one row, and a book reads its cells into batches of many. Both then mee
 """
 
 import dataclasses
-import functools
 import math
 import numbers
 from collections.abc import Mapping
@@ -162,7 +161,8 @@ class Described(Stored, Generic[BatchType]):
         raise NotImplementedError
 
     def __post_init__(self) -> None:
-        fields, given, defaults = vars(self), {}, defaults_of(type(self))
+        fields, defaults = vars(self), defaults_of(type(self))
+        given: dict[str, Column] = {}
         for name, form in forms_of(type(self)).items():
             if (value := fields[name]) is None and form.optional:
                 given[name] = None
@@ -171,20 +171,20 @@ class Described(Stored, Generic[BatchType]):
         fields["_batch"] = batched(type(self), given, 1)
 
 
-@functools.cache
+@_checks.remembered
 def forms_of(kind: type[Described[Batch]]) -> Mapping[str, Number]:
     """A class's arguments, each with its form."""
     return kind._forms()
 
 
-@functools.cache
+@_checks.remembered
 def defaults_of(kind: type[Described[Batch]]) -> Mapping[str, object]:
     """The value of each argument that has a default."""
     fields = dataclasses.fields(kind)  # type: ignore[arg-type]
     return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
 
 
-@functools.cache
+@_checks.remembered
 def _default_columns(kind: type[Described[Batch]]) -> dict[str, Column]:
     """Every argument in order, with its default as a column of one row."""
     defaults = defaults_of(kind)

@@ -18,7 +18,7 @@ from fastcas.kernels.frame import Frame
 from fastcas.kernels.points import Points
 from fastcas.kernels.sweep import WEIGHT, Job
 from fastcas.paths import callables, launcher, layouts, point_sets
-from fastcas.paths.callables import Function
+from fastcas.paths.callables import Function, UserFunction
 from fastcas.rotation import learning, rarity
 from fastcas.rotation import subspace as rotations
 from fastcas.rotation.moments import (
@@ -79,11 +79,11 @@ def _grain(
 
 
 def integrate(
-    f: Function,
+    f: UserFunction,
     dim: int,
     *,
     rotation: Rotation | None = None,
-    boundary: Function | None = None,
+    boundary: UserFunction | None = None,
     **settings: Unpack[Keywords],
 ) -> Estimate:
     """Estimate ``E f(x)``, or ``E f(x) 1{boundary(x) >= 0}``, for standard normal x.

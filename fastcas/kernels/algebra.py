@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from fastcas.simd.jit import inner, serial
+from fastcas.simd.lanes import maximum
 
 
 @inner
@@ -67,7 +68,7 @@ def eigen(matrix: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> None:
     off, floor = matrix[0], 0.0  # off[i] joins i - 1 and i; row 0 is free once it has been read.
     for i in range(size):
         values[i], off[i] = matrix[i, i], matrix[i, i - 1] if i else 0.0
-        floor = max(floor, 2e-16 * (abs(values[i]) + abs(off[i])))
+        floor = maximum(floor, 2e-16 * (abs(values[i]) + abs(off[i])))
     last = size - 1
     for _ in range(40 * size):
         while last > 0 and not abs(off[last]) > floor:

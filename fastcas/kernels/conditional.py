@@ -201,7 +201,7 @@ def sensitivities(
             store(out, first + output, 0.0)
         # The leading indicator rides with the first crossing, or alone if there is none.
         inside, z, turn = load(found, INSIDE) - below, splat(0.0), splat(0.0)
-        for i in range(max(count, 1)):
+        for i in range(maximum(count, 1)):
             if count:
                 z, turn = load(found, PLACE + 2 * i), load(found, TURN + 2 * i)
             _fill_factors(terms, wanted.today[problem], sign, level, (inside, z, turn), table)

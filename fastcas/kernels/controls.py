@@ -20,7 +20,7 @@ from fastcas.kernels.gaussian import (
     Market,
 )
 from fastcas.simd.jit import inner
-from fastcas.simd.lanes import WIDTH, fma, lane_sum, load, splat
+from fastcas.simd.lanes import WIDTH, fma, lane_sum, load, minimum, splat
 from fastcas.simd.special import exp
 
 # Scratch rows: the forwards under the first two tilts, then one term's covariances.
@@ -32,7 +32,7 @@ def choose_tilts(forwards: np.ndarray, loadings: np.ndarray, z: float, tilts: np
     """Fill `tilts` (LINEAR, terms), each scaled so that sum_j |tilt_j F_j| is 1."""
     size, centre = 1e-300, 0.0
     for j in range(len(forwards)):
-        tilts[AT_CROSSING, j] = math.exp(min(loadings[j] * (z - 0.5 * loadings[j]), 600.0))
+        tilts[AT_CROSSING, j] = math.exp(minimum(loadings[j] * (z - 0.5 * loadings[j]), 600.0))
         size += abs(tilts[AT_CROSSING, j] * forwards[j])
         centre += abs(tilts[AT_CROSSING, j] * forwards[j]) * loadings[j]
     for j in range(len(forwards)):
@@ -85,7 +85,7 @@ def control_means(
             j = asset * steps + step
             for other in range(asset + 1):
                 for k in range(steps if other < asset else step + 1):
-                    shared = history[other, min(k, step)]
+                    shared = history[other, minimum(k, step)]
                     flat[_COVARIANCE, other * steps + k] = (
                         shared - loadings[j] * loadings[other * steps + k]
                     )

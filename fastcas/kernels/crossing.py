@@ -52,8 +52,8 @@ def _log_ratio(terms: Terms, order: int, level: float, z: Lanes) -> tuple[Lanes,
     """h(z) and h'(z)."""
     positive, positive_slope = side_value(terms, POSITIVE, order, z)
     negative, negative_slope = side_value(terms, NEGATIVE, order, z)
-    positive += max(-level, _TINY)
-    inverse = 1.0 / (negative + max(level, _TINY))
+    positive += maximum(-level, _TINY)
+    inverse = 1.0 / (negative + maximum(level, _TINY))
     ratio = minimum(maximum(positive * inverse, _TINY), 1.0 / _TINY)
     return log(ratio), positive_slope / positive - negative_slope * inverse
 

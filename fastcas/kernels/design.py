@@ -10,19 +10,17 @@ Let t_j be the terms' means given z, taken where their sum meets the level.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-from numba import prange
 
 from fastcas.kernels.algebra import add_multiple, dot, eigen
 from fastcas.kernels.controls import SCRATCH_ROWS, choose_tilts, control_means
 from fastcas.kernels.frame import COSINE, FIRST, MIDDLE, SINE, Frame, bridge_turns, orient
 from fastcas.kernels.gaussian import Conditioning, Market, add_gradient, exponents, load_onto_terms
 from fastcas.kernels.steepness import steepness
-from fastcas.simd.jit import inner, parallel_on_lanes, worker
-from fastcas.simd.lanes import LANE_NUMBERS, WIDTH, fma, load, splat, store, where
-from fastcas.simd.threads import bind, call, left_undone, new_cursor, next_task
+from fastcas.simd.jit import inner, on_lanes, worker
+from fastcas.simd.lanes import LANE_NUMBERS, WIDTH, fma, load, maximum, minimum, splat, store, where
 
 # The widest variable is sampled this much wider. What the controls leave grows like a power of it,
 # and the weight then takes the integrand to zero at the faces of the cube, as Sobol' points need.
@@ -30,7 +28,7 @@ _WIDENING = 0.6
 # Past this variance left in a term, or this strain, a mixture is looked for. Past this steepness
 # the conditional value may hold a ledge that few points fall on.
 HEAVY, STRAINED, SHEER = 1.0, 0.3, 8.0
-_HELD = np.False_  # As a literal, Numba would compile a second copy of `_aim` for it.
+_HELD = cast(bool, np.False_)  # As a literal, Numba would compile a second `_aim` for it.
 
 
 class Brief(NamedTuple):
@@ -69,11 +67,11 @@ def _shares(
     forwards: np.ndarray, loadings: np.ndarray, level: float, z: float, out: np.ndarray
 ) -> float:
     """Set `out` to each term's signed share of its side at z; return the sides' log ratio."""
-    positive, negative = max(-level, 1e-300), max(level, 1e-300)
+    positive, negative = maximum(-level, 1e-300), maximum(level, 1e-300)
     for j in range(len(forwards)):
-        out[j] = forwards[j] * math.exp(min(loadings[j] * (z - 0.5 * loadings[j]), 600.0))
-        positive += max(out[j], 0.0)
-        negative -= min(out[j], 0.0)
+        out[j] = forwards[j] * math.exp(minimum(loadings[j] * (z - 0.5 * loadings[j]), 600.0))
+        positive += maximum(out[j], 0.0)
+        negative -= minimum(out[j], 0.0)
     for j in range(len(forwards)):
         out[j] /= positive if out[j] > 0.0 else negative
     return math.log(positive) - math.log(negative)
@@ -115,8 +113,8 @@ def _aim(
             load_onto_terms(market, problem, direction, loadings)
             gap = _shares(forwards, loadings, level, z, shares)
         slope = dot(shares, loadings)
-        step = min(max(-gap / slope, -8.0), 8.0) if slope else 0.0
-        moved = min(max(z + step, -37.0), 37.0) - z
+        step = minimum(maximum(-gap / slope, -8.0), 8.0) if slope else 0.0
+        moved = minimum(maximum(z + step, -37.0), 37.0) - z
         if iteration > giving_up or (abs(moved) < 1e-2 and turned < 1e-5):
             break
         z += moved
@@ -148,15 +146,14 @@ def _lay_bridge(
 
 
 @worker
-def design_tasks(
-    cursor: np.ndarray,
+def design_batch(
     market: Market,
     brief: Brief,
     frame: Frame,
     conditioning: Conditioning,
     survey: Survey,
 ) -> None:
-    """Fill in `conditioning` and `survey`, one problem to a task.
+    """Fill in `conditioning` and `survey`.
 
     A frame with a mirror is filled in too. One without is a given rotation, and is kept.
     """
@@ -173,10 +170,7 @@ def design_tasks(
     # Lane i carries a unit of leading variable i through to the exponents.
     for i in range(increments):
         store(y, i, where(abs(load(LANE_NUMBERS, 0) - i) < 0.5, 1.0, 0.0))
-    while True:
-        problem = next_task(cursor)
-        if problem >= len(brief.levels):
-            break
+    for problem in range(len(brief.levels)):
         loadings, head = conditioning.loadings[problem], frame.head[problem]
         for i in range(increments):
             direction[i] = 0.0 if brief.aimed else loadings[i]
@@ -187,8 +181,8 @@ def design_tasks(
         largest, left_over = 0.0, 0.0
         for j in range(terms):
             if market.forwards[problem, j]:
-                largest = max(largest, abs(loadings[j]))
-                left_over = max(left_over, 2.0 * conditioning.convexity[problem, j])
+                largest = maximum(largest, abs(loadings[j]))
+                left_over = maximum(left_over, 2.0 * conditioning.convexity[problem, j])
         if free:
             _lay_bridge(market, frame, problem, direction, elapsed)
             for i in range(leading + 1):
@@ -198,7 +192,7 @@ def design_tasks(
         exponents(market, problem, x, residuals)
         # The crossing falls by y' curvature y / 2.
         slope, bends = dot(shares, loadings), survey.widths[problem]
-        slope = math.copysign(max(abs(slope), 1e-3 * largest, 1e-100), slope)
+        slope = math.copysign(maximum(abs(slope), 1e-3 * largest + 1e-100), slope)
         for i in range(leading):
             total = splat(0.0)
             for j in range(terms):
@@ -216,17 +210,17 @@ def design_tasks(
         # This many standard deviations out, the mass falls below the error that is allowed.
         share = np.inf
         for output in range(brief.absolute.shape[1]):
-            share = min(share, brief.absolute[problem, output] / brief.sizes[problem])
-        share = max(share, brief.relative[problem, 0])
-        reach = (-2.0 * math.log(min(max(share, 1e-11), 1e-4))) ** 0.5 - 0.3
+            share = minimum(share, brief.absolute[problem, output] / brief.sizes[problem])
+        share = maximum(share, brief.relative[problem, 0])
+        reach = (-2.0 * math.log(minimum(maximum(share, 1e-11), 1e-4))) ** 0.5 - 0.3
         scratch = (shares, overlaps, gradient)
         for k in range(count):
             if count > 1:
                 z = _aim(market, problem, levels[k], _HELD, direction, vectors)
             for i in range(leading):
-                strain = max(strain, z * bends[i])
+                strain = maximum(strain, z * bends[i])
             bound = steepness(market, conditioning, problem, levels[k], z, reach, scratch)
-            steepest = max(steepest, bound)
+            steepest = maximum(steepest, bound)
         survey.left_over[problem], survey.strain[problem] = left_over, strain
         survey.steepness[problem] = steepest
         _normalise(bends)
@@ -239,20 +233,9 @@ def design_tasks(
             bends[i] = 1.0 + _WIDENING * abs(bends[i])
 
 
-@parallel_on_lanes
+@on_lanes
 def design(
-    threads: int,
-    market: Market,
-    brief: Brief,
-    frame: Frame,
-    conditioning: Conditioning,
-    survey: Survey,
+    market: Market, brief: Brief, frame: Frame, conditioning: Conditioning, survey: Survey
 ) -> None:
-    """Run `design_tasks` on every thread."""
-    cursor = new_cursor()
-    task, data = bind(design_tasks, (cursor, market, brief, frame, conditioning, survey))
-    if threads > 1:
-        for _ in prange(threads):
-            call(task, data)
-    if left_undone(threads, cursor):
-        design_tasks(cursor, market, brief, frame, conditioning, survey)
+    """`design_batch`, for Python to call."""
+    design_batch(market, brief, frame, conditioning, survey)

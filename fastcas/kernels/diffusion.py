@@ -20,7 +20,7 @@ from fastcas.kernels.conditional import Levels, payoffs, total_forward
 from fastcas.kernels.sweep import Work, evaluates
 from fastcas.kernels.terms import Terms, prepare, sort_sides
 from fastcas.simd.jit import INNER_FLAGS, cached, inline, inner
-from fastcas.simd.lanes import WIDTH, Lanes, fma, load, minimum, splat, sqrt, store
+from fastcas.simd.lanes import WIDTH, Lanes, fma, load, maximum, minimum, splat, sqrt, store
 from fastcas.simd.special import exp, log
 
 # step(state, normal, dt, rho, parameters) -> (next state, integrated variance, move). `move` is
@@ -109,7 +109,7 @@ def _walk(model: Diffusion, scenario: int, x: np.ndarray, cell: np.ndarray, term
     """Run the variance; leave each interval's move in `forwards`, its own noise in `loadings`."""
     parameters, durations = model.parameters[scenario], model.durations[scenario]
     stride, intervals = model.strides[scenario], len(model.ends)
-    own_share = max(1.0 - parameters[_RHO] * parameters[_RHO], 0.0) / stride
+    own_share = maximum(1.0 - parameters[_RHO] * parameters[_RHO], 0.0) / stride
     store(cell, _STATE, parameters[_INITIAL])
     step = 0
     for interval in range(intervals):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcas.simd.jit import inner, serial
-from fastcas.simd.lanes import Lanes, fma, load, splat, store
+from fastcas.simd.lanes import Lanes, fma, load, minimum, splat, store
 from fastcas.simd.special import exp
 
 HERMITE_DEGREE = 4
@@ -37,7 +37,7 @@ def product(matrix: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
     count, inner_size = matrix.shape
     # Two output rows at a time fill the multiply-add units and still fit in the registers.
     for i in range(0, count, 2):
-        other = min(i + 1, count - 1)
+        other = minimum(i + 1, count - 1)
         first, second = splat(0.0), splat(0.0)
         for k in range(inner_size):
             row = load(rows, k)

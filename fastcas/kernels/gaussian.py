@@ -23,7 +23,7 @@ from fastcas.kernels.frame import product
 from fastcas.kernels.sweep import Work, evaluates
 from fastcas.kernels.terms import Series, prepare, sort_sides
 from fastcas.simd.jit import inner, on_lanes
-from fastcas.simd.lanes import fma, load, splat, store
+from fastcas.simd.lanes import fma, load, maximum, minimum, splat, store
 from fastcas.simd.special import exp
 
 # The controls are LINEAR tilted sums of the terms, and the PRODUCTS of pairs of the first two.
@@ -82,7 +82,7 @@ def exponents(market: Market, problem: int, x: np.ndarray, out: np.ndarray) -> N
     for asset in range(assets):
         exponent = splat(0.0)
         for step in range(steps):
-            which, move = min(step, varying - 1), splat(0.0)
+            which, move = minimum(step, varying - 1), splat(0.0)
             for f in range(count):
                 move = fma(load(x, f * steps + step), factors[which, asset, f], move)
             exponent = fma(move, scales[step], exponent)
@@ -98,7 +98,7 @@ def load_onto_terms(market: Market, problem: int, direction: np.ndarray, out: np
         total = 0.0
         for step in range(steps):
             for f in range(count):
-                factor = factors[min(step, varying - 1), asset, f]
+                factor = factors[minimum(step, varying - 1), asset, f]
                 total += scales[step] * factor * direction[f * steps + step]
             out[asset * steps + step] = total
 
@@ -113,7 +113,7 @@ def add_gradient(market: Market, problem: int, weights: np.ndarray, out: np.ndar
         for step in range(steps - 1, -1, -1):
             later += weights[asset * steps + step]
             for f in range(count):
-                factor = factors[min(step, varying - 1), asset, f]
+                factor = factors[minimum(step, varying - 1), asset, f]
                 out[f * steps + step] += later * scales[step] * factor
 
 
@@ -125,8 +125,8 @@ def weigh(
     for problem in range(len(levels)):
         positive, negative = 0.0, 0.0
         for j in range(forwards.shape[1]):
-            positive += max(forwards[problem, j], 0.0)
-            negative -= min(forwards[problem, j], 0.0)
+            positive += maximum(forwards[problem, j], 0.0)
+            negative -= minimum(forwards[problem, j], 0.0)
         sizes[problem] = positive + negative + 1e-300
         for k in range(levels.shape[1]):
             level = levels[problem, k]

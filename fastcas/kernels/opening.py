@@ -5,14 +5,14 @@ its design, its pilot and its first points, with no return to Python. Whatever i
 is not done by MOST_N points, is left to the estimator loop.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numba import prange
 from numba.extending import overload
 
 from fastcas.kernels.conditional import Levels, Sensitivities
-from fastcas.kernels.design import HEAVY, SHEER, STRAINED, Brief, Survey, design_tasks
+from fastcas.kernels.design import HEAVY, SHEER, STRAINED, Brief, Survey, design_batch
 from fastcas.kernels.frame import Frame
 from fastcas.kernels.gaussian import (
     LINEAR,
@@ -26,14 +26,14 @@ from fastcas.kernels.points import Points, draw
 from fastcas.kernels.statistics import BELIEVABLE_GAIN, fit_slopes, mean_and_error
 from fastcas.kernels.sweep import Job, Model, sweep_tasks
 from fastcas.simd.jit import WORKER_FLAGS, inner, parallel_on_lanes, worker
-from fastcas.simd.lanes import WIDTH
+from fastcas.simd.lanes import WIDTH, maximum, minimum
 from fastcas.simd.threads import bind, call, left_undone, new_cursor, next_task
 
 # The points in each replicate that are tried in turn, and the greatest steepness for each.
 _SIZES, _STEEPEST = (4, 16, 32), (1.5, 4.0, SHEER)
 MOST_N = _SIZES[-1]
 _FIRST_STEP = np.int64(0)  # As a literal, Numba would compile a second copy of `draw` for it.
-_AIMED = np.True_
+_AIMED = cast(bool, np.True_)
 
 
 class Layout(NamedTuple):
@@ -103,7 +103,7 @@ def _choose_model(market: Any, conditioning: Any, levels: Any, wanted: Any, i: A
 @worker
 def _drawn(trial: Trial, key: int, replicates: int, n: int) -> np.ndarray:
     """The first n points of each replicate as `Points.nodes`, for every problem to share."""
-    dim, span = len(trial.layout.slots) - 1, min(n, WIDTH)
+    dim, span = len(trial.layout.slots) - 1, minimum(n, WIDTH)
     packed = WIDTH // span
     nodes = np.empty(((replicates + packed - 1) // packed, n // span, dim + 1, WIDTH))
     digits, net = np.empty((dim, WIDTH)), Points(trial.matrices, key, nodes[:0])
@@ -138,8 +138,8 @@ def _settle(
                 2.0 * first / n,
             )
         value, stderr = mean_and_error(tried.replicates[i], output)
-        guarded = max(stderr, mean_and_error(earlier, output)[1] / BELIEVABLE_GAIN)
-        met &= trial.student * guarded <= max(
+        guarded = maximum(stderr, mean_and_error(earlier, output)[1] / BELIEVABLE_GAIN)
+        met &= trial.student * guarded <= maximum(
             trial.absolute[i, output], trial.relative[i, 0] * abs(value)
         )
         tried.value[i, output], tried.stderr[i, output] = value, stderr
@@ -194,7 +194,7 @@ def _opening_tasks(
             trial.relative[i : i + 1],
             _AIMED,
         )
-        design_tasks(new_cursor(), own, brief, frame, conditioning, survey)
+        design_batch(own, brief, frame, conditioning, survey)
         tried.n[i] = 0
         if (
             survey.left_over[0] > HEAVY
@@ -219,7 +219,7 @@ def _opening_tasks(
                     nodes if stage == 1 else some,
                     nodes if stage == 2 else most,
                 )
-            span = min(n, WIDTH)
+            span = minimum(n, WIDTH)
             job = Job(
                 only, 0, n // span, 1, span, n // 2, 0.0, dim, terms, trial.scratch, 1, (0, 1)
             )

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fastcas.simd.jit import inner, on_lanes
-from fastcas.simd.lanes import WIDTH, fma, lane_sum, load, splat, store
+from fastcas.simd.lanes import WIDTH, fma, lane_sum, load, maximum, splat, store
 
 # No sampled value is claimed to be better than the kernels' arithmetic.
 ROUNDING = 1e-14
@@ -78,7 +78,7 @@ def mean_and_error(replicates: np.ndarray, column: int) -> tuple[float, float]:
     count, mean, largest, spread = len(replicates), 0.0, 1e-300, 0.0
     for r in range(count):
         mean += replicates[r, column]
-        largest = max(largest, abs(replicates[r, column]))
+        largest = maximum(largest, abs(replicates[r, column]))
     mean, inverse = mean / count, 1.0 / largest
     for r in range(count):  # Squares would underflow far out in a tail.
         gap = (replicates[r, column] - mean) * inverse

@@ -7,6 +7,7 @@ import numpy as np
 from fastcas.kernels.algebra import dot
 from fastcas.kernels.gaussian import Conditioning, Market, add_gradient, load_onto_terms
 from fastcas.simd.jit import inner
+from fastcas.simd.lanes import maximum, minimum
 
 
 @inner
@@ -35,22 +36,25 @@ def steepness(
     most, wander = 0.0 if way * level > 0.0 else -np.inf, 0.0
     for j in range(len(forwards)):
         if way * forwards[j] > 0.0:
-            least = min(least, loadings[j])
+            least = minimum(least, loadings[j])
         elif forwards[j]:
-            most, wander = max(most, loadings[j]), max(wander, abs(2.0 * convexity[j]) ** 0.5)
+            most, wander = (
+                maximum(most, loadings[j]),
+                maximum(wander, abs(2.0 * convexity[j]) ** 0.5),
+            )
     # A second crossing would be on the far side of the origin.
     reach += 0.0 if least > most else abs(z)
     for part in range(3):  # The falling side, both together, and the rising side.
         side = way * (part - 1.0)
         rest = 1.0  # The level's share.
         for j in range(len(forwards)):
-            overlaps[j] = shares[j] if not side else max(side * shares[j], 0.0)
+            overlaps[j] = shares[j] if not side else maximum(side * shares[j], 0.0)
             rest -= overlaps[j]
         for i in range(len(gradient)):
             gradient[i] = 0.0
         add_gradient(market, problem, overlaps, gradient)
         centre = dot(overlaps, loadings)
-        square = max(dot(gradient, gradient) - centre * centre, 0.0)
+        square = maximum(dot(gradient, gradient) - centre * centre, 0.0)
         if not side:
             across += square**0.5
             continue
@@ -58,18 +62,18 @@ def steepness(
         for j in range(len(forwards) + 1):
             share, offset, apart = rest if side * level < 0.0 else 0.0, -centre, square
             if j < len(forwards):
-                share, offset = max(side * shares[j], 0.0), loadings[j] - centre
+                share, offset = maximum(side * shares[j], 0.0), loadings[j] - centre
                 apart = abs(square + 2.0 * (convexity[j] - overlaps[j] + centre * loadings[j]))
-            growth = math.exp(min(reach * (apart + offset * offset) ** 0.5, 600.0))
-            gain = min(share * growth, 1.0) - share
+            growth = math.exp(minimum(reach * (apart + offset * offset) ** 0.5, 600.0))
+            gain = minimum(share * growth, 1.0) - share
             across += gain * apart**0.5
-            along -= gain * max(-way * side * offset, 0.0)
+            along -= gain * maximum(-way * side * offset, 0.0)
     bound = across / along if along > 0.0 else np.inf
     if least - most > 1e-9 * abs(least):
         everywhere = 0.0
         for j in range(len(forwards)):
             if way * forwards[j] > 0.0:
                 deviation = abs(2.0 * convexity[j]) ** 0.5
-                everywhere = max(everywhere, (deviation + wander) / (loadings[j] - most))
-        bound = min(bound, everywhere)
+                everywhere = maximum(everywhere, (deviation + wander) / (loadings[j] - most))
+        bound = minimum(bound, everywhere)
     return bound

@@ -16,7 +16,7 @@ from fastcas.kernels.frame import Frame, hermite_controls, orient, reweight
 from fastcas.kernels.points import Points, draw
 from fastcas.kernels.terms import SIDE_ROWS, Terms
 from fastcas.simd.jit import INNER_FLAGS, parallel_on_lanes, worker
-from fastcas.simd.lanes import WIDTH, fma, load, splat, store
+from fastcas.simd.lanes import WIDTH, fma, load, minimum, splat, store
 from fastcas.simd.threads import bind, call, left_undone, new_cursor, next_task
 
 # The last of a sweep's columns is each path's weight alone, whose mean is 1.
@@ -130,7 +130,7 @@ def sweep_tasks(
                     store(sums, column, fma(load(values, column), weight, load(sums, column)))
         for column in range(columns):
             lane = 0
-            for which in range(replicate, min(replicate + packed, replicates)):
+            for which in range(replicate, minimum(replicate + packed, replicates)):
                 for place in range(chunk * places, (chunk + 1) * places):
                     total = 0.0
                     for _ in range(job.fold):

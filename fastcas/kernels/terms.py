@@ -95,7 +95,7 @@ def _expand(terms: Terms, side: int, order: int) -> None:
         store(rows, _TAIL + k, 0.0)
     # Terms go in pairs, which halves the stores that bound this loop.
     for i in range(1, count + 1, 2):
-        j, other = members[i], members[min(i + 1, count)]
+        j, other = members[i], members[minimum(i + 1, count)]
         offset, second_offset = (
             load(terms.loadings, j) - centre,
             load(terms.loadings, other) - centre,
@@ -133,8 +133,8 @@ def prepare(terms: Terms, smooth: bool) -> Series:
         store(rows, HIGHEST, highest)
         store(rows, CENTRE, 0.5 * (lowest + highest))
         store(rows, TOTAL, total)
-        spread = max(spread, 0.5 * lane_max(highest - lowest))
-        largest = max(largest, lane_max(maximum(highest, -lowest)))
+        spread = maximum(spread, 0.5 * lane_max(highest - lowest))
+        largest = maximum(largest, lane_max(maximum(highest, -lowest)))
     limit = NEGLIGIBLE + largest
     near = _NEAR + largest
     order = 2
@@ -147,8 +147,8 @@ def prepare(terms: Terms, smooth: bool) -> Series:
         if terms.members[side, COUNT]:
             _expand(terms, side, order)
     # The second bound keeps the alternating series from cancelling more than a few digits.
-    far = min((_RADII[1, order] / spread) ** 2 - order, (6.0 / spread) ** 2) ** 0.5
-    return Series(order, min(far - largest, limit), limit)
+    far = minimum((_RADII[1, order] / spread) ** 2 - order, (6.0 / spread) ** 2) ** 0.5
+    return Series(order, minimum(far - largest, limit), limit)
 
 
 @inline

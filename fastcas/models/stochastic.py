@@ -1,7 +1,6 @@
 """The base of the stochastic-volatility models. Each is its parameters and its compiled step."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -79,7 +78,7 @@ def schemes_of(kind: type[StochasticVolatility]) -> tuple[str, ...]:
     return SCHEMES if hasattr(kind, "_euler") else ("auto",)
 
 
-@functools.cache
+@_checks.remembered
 def compiled(kind: type[StochasticVolatility], scheme: str) -> CompiledStep:
     """A model's step under a scheme, compiled once."""
     if scheme not in schemes_of(kind):

@@ -6,12 +6,15 @@ from typing import Any
 
 import numba
 import numpy as np
+import numpy.typing as npt
 
 from fastcas import _checks
 from fastcas.kernels.gradients import apply
 from fastcas.simd.threads import launch, room_for
 
-Function = Callable[[np.ndarray], Any]
+Function = Callable[[np.ndarray], np.ndarray]
+# What a user gives: it may return a list, or one number if it is a jitted function of one point.
+UserFunction = Callable[[np.ndarray], npt.ArrayLike]
 
 
 def _takes_one_point(function: Any, dim: int, ndim: int) -> bool:
@@ -26,7 +29,7 @@ def _takes_one_point(function: Any, dim: int, ndim: int) -> bool:
         return False
 
 
-def checked(name: str, function: Function, dim: int, rows: bool = False) -> Function:
+def checked(name: str, function: UserFunction, dim: int, rows: bool = False) -> Function:
     """Wrap `function` to map (n, dim) points to n finite values or, if `rows`, to (n, dim)."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}")

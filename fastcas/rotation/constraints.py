@@ -1,9 +1,11 @@
 """Constraints on the leading columns of a rotation."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+import numpy.typing as npt
 
 from fastcas import _checks
 from fastcas.inputs.stored import StoredArrays
@@ -39,7 +41,11 @@ class Fixed(StoredArrays):
     array([0.6, 0.8])
     """
 
-    columns: Any
+    columns: np.ndarray
+
+    if TYPE_CHECKING:  # The constructor takes more than the attributes hold.
+
+        def __init__(self, columns: npt.ArrayLike) -> None: ...
 
     def __post_init__(self) -> None:
         columns = _checks.array("columns", self.columns, [1, 2])
@@ -84,7 +90,11 @@ class Support(StoredArrays):
     array([0., 0., 1.])
     """
 
-    indices: Any
+    indices: tuple[int, ...]
+
+    if TYPE_CHECKING:  # The constructor takes more than the attributes hold.
+
+        def __init__(self, indices: Sequence[int] | np.ndarray) -> None: ...
 
     def __post_init__(self) -> None:
         if not _checks.is_sequence(self.indices) or not len(self.indices):
@@ -122,8 +132,12 @@ class Signs(StoredArrays):
     array([1., 0.])
     """
 
-    factor: Any
-    signs: Any
+    factor: np.ndarray
+    signs: np.ndarray
+
+    if TYPE_CHECKING:  # The constructor takes more than the attributes hold.
+
+        def __init__(self, factor: npt.ArrayLike, signs: npt.ArrayLike) -> None: ...
 
     def __post_init__(self) -> None:
         factor = _checks.array("factor", self.factor, [2])

@@ -47,7 +47,7 @@ def climb(probe: Probe, normals: np.ndarray, drift: np.ndarray) -> np.ndarray | 
             break
         weights = np.minimum(weighted / cap, 1.0)
         move = linear.multiply(normals.T, weights) / weights.sum()
-        found = drift = drift + _significant(move, effective_share(weights) * len(normals))
+        found = drift = drift + _significant(move, effective_share(weights).item() * len(normals))
         if effective_share(weighted) > _ELITE:
             break
     return found

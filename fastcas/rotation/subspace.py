@@ -1,6 +1,7 @@
 """Constrained active subspaces, as an object."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
 import numpy.typing as npt
@@ -8,7 +9,7 @@ import numpy.typing as npt
 from fastcas import _checks
 from fastcas.inputs.stored import StoredArrays
 from fastcas.paths import callables, linear
-from fastcas.paths.callables import Function
+from fastcas.paths.callables import UserFunction
 from fastcas.rotation.constraints import Constraint, leading_columns
 from fastcas.rotation.moments import (
     MAX_DENSE,
@@ -51,8 +52,18 @@ class Rotation(StoredArrays):
 
     matrix: np.ndarray
     _: dataclasses.KW_ONLY
-    eigenvalues: np.ndarray = None  # type: ignore[assignment]  # It is an array once checked.
+    eigenvalues: np.ndarray = None  # type: ignore[assignment]
     constraint: Constraint | None = None
+
+    if TYPE_CHECKING:  # The constructor takes more than the attributes hold.
+
+        def __init__(
+            self,
+            matrix: npt.ArrayLike,
+            *,
+            eigenvalues: npt.ArrayLike | None = None,
+            constraint: Constraint | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         matrix = _checks.array("matrix", self.matrix, [2])
@@ -100,11 +111,11 @@ class Rotation(StoredArrays):
     @classmethod
     def fit(
         cls,
-        f: Function,
+        f: UserFunction,
         dim: int,
         *,
         constraint: Constraint | None = None,
-        gradient: Function | None = None,
+        gradient: UserFunction | None = None,
         samples: int = PILOT,
         seed: int | None = 0,
     ) -> "Rotation":

@@ -125,16 +125,33 @@ def sqrt(_: Any, x: Any) -> Any:
     return _LANES(x), _lowering(_llvm("sqrt"))
 
 
+def _extreme(typing: Any, symbol: str, a: Any, b: Any) -> Any:
+    """The typing and the lowering of a choice between lanes, or between two scalars.
+
+    Numba's own `min` and `max` compile a function for each pair of types, which is slow.
+    """
+    if _LANES in (a, b):
+        return _LANES(a, b), _lowering(_choose(symbol))
+    common = typing.unify_types(types.unliteral(a), types.unliteral(b))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, second = values
+        compare = builder.fcmp_ordered if common == types.float64 else builder.icmp_signed
+        return builder.select(compare(symbol, second, first), second, first)
+
+    return (common(common, common), lower) if common in (types.float64, types.int64) else None
+
+
 @intrinsic
-def maximum(_: Any, a: Any, b: Any) -> Any:
+def maximum(typing: Any, a: Any, b: Any) -> Any:
     """The larger of `a` and `b`; a NaN in `a` is kept."""
-    return _LANES(a, b), _lowering(_choose(">"))
+    return _extreme(typing, ">", a, b)
 
 
 @intrinsic
-def minimum(_: Any, a: Any, b: Any) -> Any:
+def minimum(typing: Any, a: Any, b: Any) -> Any:
     """The smaller of `a` and `b`; a NaN in `a` is kept."""
-    return _LANES(a, b), _lowering(_choose("<"))
+    return _extreme(typing, "<", a, b)
 
 
 @intrinsic

@@ -6,7 +6,11 @@ of its code library. Should the hooks go or change, Numba's own steps are used, 
 time changes.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
+
+import numba
 
 from fastcas.simd.hooks import Compiler, codegen, unsupported
 
@@ -23,6 +27,9 @@ _HOOKED = all(hasattr(_LIBRARY, hook) for hook in _HOOKS) and hasattr(
 )
 # What calling a private hook raises once it has changed. Errors in a kernel are Numba's own types.
 _CHANGED = (AttributeError, TypeError)
+# Passes over Numba's own IR that find nothing to do in a serial kernel, which has no array
+# expression, closure or `with` block.
+_IDLE_PASSES = ("nopython_rewrites", "inline_closure_likes", "inline_overloads", "with_lifting")
 
 
 class _WithoutEnvironment:
@@ -66,10 +73,56 @@ class _Unfinished(_LightlyOptimised):
         self._finalized = True
 
 
+_SIGNATURES: dict[tuple[object, ...], object] = {}
+
+
+@contextlib.contextmanager
+def _remembering_operators() -> Iterator[None]:
+    """Let Numba type each operator once for given operands, and not afresh at every use.
+
+    It asks every overload of the operator each time, which is a sixth of a first compile. Numba's
+    lock on compiling is held throughout, so no other code is typed meanwhile.
+    """
+    usual = numba.types.Function.get_call_type
+    if "get_call_type" in vars(numba.types.Function):  # An outer compile has done this.
+        yield
+        return
+
+    def remembered(function: Any, context: Any, args: Any, keywords: Any) -> Any:
+        if keywords or getattr(function.typing_key, "__module__", "") != "_operator":
+            return usual(function, context, args, keywords)
+        key = (function, context, *args)
+        if _SIGNATURES.get(key) is None:
+            _SIGNATURES[key] = usual(function, context, args, keywords)
+        return _SIGNATURES[key]
+
+    numba.types.Function.get_call_type = remembered
+    try:
+        yield
+    finally:
+        del numba.types.Function.get_call_type
+
+
 class LinkOnly(Compiler):
     """For a function that only kernels call: stop at LLVM IR, and leave the rest to them."""
 
     library: Any = _Unfinished
+
+    def define_pipelines(self) -> Any:
+        pipelines = super().define_pipelines()
+        with contextlib.suppress(*_CHANGED):
+            state = self.state
+            if (
+                state.func_id.modname.startswith("fastcas.")
+                and not state.flags.auto_parallel.enabled
+            ):
+                for pipeline in pipelines:
+                    pipeline.passes[:] = [
+                        (step, text)
+                        for step, text in pipeline.passes
+                        if step.name() not in _IDLE_PASSES
+                    ]
+        return pipelines
 
     def compile_extra(self, function: Any) -> Any:
         try:
@@ -77,7 +130,8 @@ class LinkOnly(Compiler):
                 generator = self.state.targetctx.codegen()
                 self.state.library = self.library(generator, function.__qualname__)
                 self.state.library.enable_object_caching()
-            return super().compile_extra(function)
+            with _remembering_operators() if _HOOKED else contextlib.nullcontext():
+                return super().compile_extra(function)
         except _CHANGED as error:
             if not str(function.__module__).startswith("fastcas."):
                 raise

@@ -18,7 +18,6 @@ from fastcas.kernels.opening import Layout
 from fastcas.paths import layouts
 from fastcas.paths.launcher import Grain
 from fastcas.rotation.subspace import Rotation
-from fastcas.simd.threads import launch
 from fastcas.sums import mixture
 from fastcas.sums.problem import ExponentialSums
 
@@ -78,7 +77,8 @@ class Plan:
             means=np.empty((problems, LINEAR + PRODUCTS)),
             bells=np.empty((problems, layout.bells)),
         )
-        self.survey = survey = Survey(*np.empty((3, problems)), np.empty((problems, leading)))
+        left_over, strain, steepness = np.empty((3, problems))
+        self.survey = survey = Survey(left_over, strain, steepness, np.empty((problems, leading)))
         if rotation is None:
             self.frame = Frame(
                 drifts=np.empty((problems, 1, 0)),
@@ -95,8 +95,7 @@ class Plan:
         if directions is not None:
             self.conditioning.loadings[:, :size] = directions
         brief = Brief(aims(sums), sums.sizes, goal.absolute, goal.relative, directions is None)
-        cost = problems * (terms + leading) * (3000 + 4 * terms) if problems > 1 else 0
-        launch(design, cost, sums.market, brief, self.frame, self.conditioning, survey)
+        design(sums.market, brief, self.frame, self.conditioning, survey)
         heavy = survey.left_over > HEAVY
         # The mask of the problems that may need a mixture.
         self.hard = heavy | (survey.strain > (0.0 if sums.thorough else STRAINED))

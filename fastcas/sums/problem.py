@@ -125,7 +125,11 @@ class ExponentialSums:
         """Mask (problems, outputs): where it is known which side of the level the sum ends on."""
         mask, scales, factors = self._one_sided, self.market.scales, self.market.factors
         if np.count_nonzero(scales) + np.count_nonzero(factors) < scales.size + factors.size:
-            mask = mask | ~(scales.any(axis=1) & factors.any(axis=(1, 2, 3)))[:, None]
+            mask = (
+                mask
+                | ~scales.any(axis=1, keepdims=True)
+                | ~factors.any(axis=(1, 2, 3)).reshape(-1, 1)
+            )
         return mask.repeat(self.per_level, axis=1) if self.wanted else mask
 
     def _at_origin(self, loadings: np.ndarray, smooth: bool) -> np.ndarray:

@@ -1,12 +1,12 @@
 """Say which unread columns may state a term of the trade, and what was assumed in their place."""
 
-import dataclasses
 import itertools
 import re
 
 from fastcas.book.table import Table, as_text, distinct, is_empty
 from fastcas.book.trades import columns, vocabulary
 from fastcas.book.trades.columns import Layout
+from fastcas.inputs.arguments import defaults_of
 
 
 def _all(topics: dict[str, str]) -> set[str]:
@@ -66,13 +66,11 @@ def _defaults(table: Table, layout: Layout) -> list[str]:
     """The arguments that some row leaves to their defaults, each with its value."""
     values: dict[str, object] = {"model": columns.DEFAULT_MODEL}
     for kind in columns.classes():
-        for field in dataclasses.fields(kind):
-            values.setdefault(
-                field.name, vocabulary.DEFAULTS_IN_WORDS.get(field.name, field.default)
-            )
+        for name, default in defaults_of(kind).items():
+            values.setdefault(name, vocabulary.DEFAULTS_IN_WORDS.get(name, default))
     taken = []
     for name, value in values.items():
-        if value is None or value is dataclasses.MISSING:
+        if value is None:
             continue
         shown = f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
         if name not in layout.arguments:
