@@ -111,7 +111,7 @@ def trial(run, exact, rng):
     seeds, slack = rng.integers(2**31, size=4).tolist(), REFERENCE_ERROR * abs(exact)
     default = run(seed=seeds[0])
     width = max(default.interval(0.99)[1] - default.value, 100 * slack)
-    tolerances = width * rng.uniform([0.7, 3], [2, 100])
+    tolerances = width * np.array([rng.uniform(0.7, 2), 10 ** rng.uniform(0.5, 5)])
     refined = [run(abs_tol=tol, seed=seed) for tol, seed in zip(tolerances, seeds[2:], strict=True)]
     intervals = np.array(
         [estimate.interval() for estimate in (default, run(n=64, seed=seeds[1]), *refined)]

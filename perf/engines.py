@@ -6,6 +6,7 @@ environment has only some of the libraries.
 
 import numpy as np
 import plain_numpy
+import truth
 
 ENGINES = {}
 POINTS = [2**k for k in range(5, 25)]
@@ -28,7 +29,14 @@ def gaussian(case):
     return not case.heston
 
 
-@engine("fastcas", [2**k for k in range(5, 19)], lambda case: True)
+@engine("fastcas", [1], lambda case: True)
+def fastcas_tolerance(case, strike, _, seed):
+    import fastcas as fc
+
+    return fc.price(*case.contract(strike), abs_tol=case.target, seed=seed).value
+
+
+@engine("fastcas, fixed n", [2**k for k in range(5, 19)], lambda case: True)
 def fastcas_fixed(case, strike, n, seed):
     import fastcas as fc
 
@@ -36,18 +44,10 @@ def fastcas_fixed(case, strike, n, seed):
     return fc.price(*case.contract(strike), n=n, replicates=2, seed=seed).value
 
 
-@engine("fastcas, to a tolerance", [1], lambda case: True)
-def fastcas_tolerance(case, strike, _, seed):
-    import fastcas as fc
-
-    return fc.price(*case.contract(strike), abs_tol=case.target, seed=seed).value
-
-
-@engine("fastcas, loose tolerance", [30, 10, 3], basket)
-def fastcas_loose(case, strike, slack, seed):
-    import fastcas as fc
-
-    return fc.price(*case.contract(strike), abs_tol=slack * case.target, seed=seed).value
+@engine("the density recursion in NumPy", np.arange(0.4, 1.5, 0.05), single)
+def density_recursion(case, strike, fineness, _):
+    contract = (case.spots[0], strike, case.maturity, case.fixings, case.vols[0], case.rate)
+    return truth.asian(*contract, fineness=fineness)
 
 
 @engine("the paper in NumPy", POINTS, gaussian)
@@ -115,6 +115,14 @@ def quantlib_sobol(case, strike, n, seed):
     return built.value(
         ql.MCEuropeanBasketEngine(processes, "ld", timeSteps=1, requiredSamples=n, seed=seed + 1)
     )
+
+
+def quantlib_turnbull_wakeman(case, strike):
+    """A two-moment approximation. It has no effort to raise, so it is no engine of the table."""
+    import QuantLib as ql
+
+    built = QuantLibCase(case, strike)
+    return built.value(ql.TurnbullWakemanAsianEngine(built.processes[0]))
 
 
 @engine("QuantLib Choi", LAMBDAS, lambda case: single(case) or basket(case))
@@ -187,13 +195,12 @@ def pyfeng_choi(case, strike, density, _):
 def financepy_asian(case, strike, n, seed):
     from financepy.models.equity_asian_option_mc import equity_asian_value_mc_fast_cv_numba
     from financepy.utils.global_types import OptionTypes
-    from truth import black_scholes
 
     # Its control's mean is passed in. The exact discrete one is better than the one that it uses.
     count, vol, maturity, rate = case.fixings, case.vols[0], case.maturity, case.rate
     variance = vol**2 * (count + 1) * (2 * count + 1) / (6 * count**2)
     growth = (rate - vol**2 / 2) * (count + 1) / (2 * count) + variance / 2
-    geometric = black_scholes(case.spots[0], strike, maturity, variance**0.5, rate, rate - growth)
+    geometric = truth.black_scholes(case.spots[0], strike, maturity, variance**0.5, rate, rate - growth)
     contract = (0.0, maturity, maturity, strike, count, OptionTypes.EUROPEAN_CALL.value)
     return equity_asian_value_mc_fast_cv_numba(
         *contract, case.spots[0], rate, 0.0, vol, n, seed, 0.0, geometric

@@ -6,6 +6,7 @@ Each engine runs in its own process, with rising effort, until its RMSE against 
 reference meets the target or one price takes longer than the budget. The RMSE is over five
 strikes, each with its own seed, and over more seeds while prices are quick. The time to the target
 is interpolated between efforts or, marked ~, extrapolated. Compiling and importing are not timed.
+fastcas is judged with `abs_tol` at the target, since nobody knows the least effort in advance.
 """
 
 import argparse
@@ -42,7 +43,7 @@ def climb(engine, case, references, budget):
 
 def curve(engine, name, references, threads, arguments):
     python = arguments.financepy if engine == "FinancePy" else sys.executable
-    task = json.dumps([engine, name, references, arguments.budget])
+    task = json.dumps([engine, name, references, arguments.budget, CASES[name].target])
     environment = {**os.environ, **dict.fromkeys(THREAD_VARIABLES, str(threads))}
     try:
         command = [python, __file__, "--worker", task]
@@ -90,8 +91,8 @@ def draw(curves, path):
             colour = (
                 "black" if ours else f"C{[e for e in ENGINES if 'fastcas' not in e].index(engine)}"
             )
-            style = "*" if "tolerance" in engine else "o-"
-            (handles[engine.replace("loose", "to a")],) = ax.loglog(
+            style = "*" if engine == "fastcas" else "o-"
+            (handles[engine],) = ax.loglog(
                 *points.T, style, color=colour, markersize=9 if style == "*" else 3
             )
         ax.axhline(CASES[name].target, color="grey", linestyle=":")
@@ -110,15 +111,13 @@ def compare(name, case, arguments):
     curves = {engine: curve(engine, name, references, 1, arguments) for engine in engines}
     curves = {engine: points for engine, points in curves.items() if len(points)}
     times = {engine: time_to(points, case.target) for engine, points in curves.items()}
-    ours, peers = (
-        [e for e in sorted(times, key=times.get) if ("fastcas" in e) == mine]
-        for mine in (True, False)
-    )
-    cells = [name, show(*times[ours[0]]), show(*times["fastcas, to a tolerance"])]
+    peers = [engine for engine in sorted(times, key=times.get) if "fastcas" not in engine]
+    cells = [name, show(*times["fastcas"]), show(*times["fastcas, fixed n"])]
     cells.append("; ".join(f"{engine} {show(*times[engine])}" for engine in peers))
-    cells.append(f"{times[peers[0]][0] / times[ours[0]][0]:,.1f} ({case.aim})" if peers else "")
+    cells.append(f"{times[peers[0]][0] / times['fastcas'][0]:,.1f} ({case.aim})" if peers else "")
     twice = [
-        time_to(curve(e, name, references, 2, arguments), case.target) for e in ours[:1] + peers[:1]
+        time_to(curve(engine, name, references, 2, arguments), case.target)
+        for engine in ["fastcas", *peers[:1]]
     ]
     print(
         "| " + " | ".join([*cells, " and ".join(show(*result) for result in twice)]) + " |",
@@ -133,13 +132,17 @@ def main():
     parser.add_argument("--plot", metavar="FILE")
     parser.add_argument("--case", default="", help="only the cases whose names hold this")
     parser.add_argument("--budget", type=float, default=1.0, help="seconds a price (default: 1)")
+    parser.add_argument("--target", type=float, help="an RMSE in place of each case's own")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
-        engine, name, references, budget = json.loads(arguments.worker)
+        engine, name, references, budget, target = json.loads(arguments.worker)
+        CASES[name].target = target
         return climb(engine, CASES[name], references, budget)
+    for case in CASES.values():
+        case.target = arguments.target or case.target
     print(
-        "| case | fastcas | with an error bar | peers | speed-up (aim) | "
+        "| case | fastcas | at the least n | peers | speed-up (aim) | "
         "two threads: fastcas and best peer |"
     )
     print("| --- " * 6 + "|")

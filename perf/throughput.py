@@ -7,15 +7,17 @@ import argparse
 import csv
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import truth
-from cases import Case, random_book
-from engines import ENGINES
+from cases import Case, distinct_asians, random_book
+from engines import ENGINES, quantlib_turnbull_wakeman
 from speed import peak_megabytes
-from timing import ratio, seconds
+from timing import ratio, seconds, threads
 
 import fastcas as fc
+from fastcas.sums import automatic
 
 TOLERANCE = 1e-3
 
@@ -65,6 +67,31 @@ def quantlib_seconds(row):
     return best
 
 
+def against_an_approximation(size):
+    """Our rows a second over Turnbull-Wakeman's, each on one thread; and its median error."""
+    book = {**distinct_asians(size, (21, 22)), "kind": ["call"] * size}
+    cases = [
+        (Case((), row["maturity"], 21, (row["spot"],), (row["vol"],), rate=row["rate"]), row["strike"])
+        for row in rows_of(book)
+    ]
+
+    def approximate():
+        return [quantlib_turnbull_wakeman(*case) for case in cases]
+
+    with threads(1):
+        share, taken = ratio(lambda: fc.price_book(book, abs_tol=TOLERANCE), approximate, 5)
+    errors = np.abs(approximate() - fc.price_book(book, abs_tol=TOLERANCE)["price"])
+    return size / taken, 1 / share, np.median(errors)
+
+
+def kernels_share(size):
+    """The share of an Asian book's time that is spent in the kernel that opens each run."""
+    book, launch, spent = distinct_asians(size), automatic.launch, []
+    with mock.patch.object(automatic, "launch", lambda *a: spent.append(seconds(lambda: launch(*a)))):
+        taken = seconds(lambda: [fc.price_book(book, abs_tol=TOLERANCE) for _ in range(5)])
+    return sum(spent) / taken
+
+
 def command_line(rows, folder):
     """Seconds and peak megabytes of `fastcas price`, start-up included."""
     path, book = Path(folder, f"{rows}.csv"), random_book(rows)
@@ -100,6 +127,13 @@ def main():
         f"against QuantLib, {theirs * 1e3:.0f} ms an Asian: "
         f"{theirs * size / taken:,.0f} times (aim: 100)"
     )
+    rate, times, error = against_an_approximation(size)
+    print(
+        f"21-fixing Asians on one thread: {rate:,.0f} a second, {times:.1f} times QuantLib's "
+        f"Turnbull-Wakeman (aim: 2), whose median error is {error:.1g}"
+    )
+    print(f"the kernels' share of an Asian book's time: {kernels_share(size):.0%} (aim: 67%)")
+    size *= 10
     with tempfile.TemporaryDirectory() as folder:
         (small, _), (large, peak) = (command_line(count, folder) for count in (size, 10 * size))
     print(

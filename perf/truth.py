@@ -16,23 +16,24 @@ def black_scholes(spot, strike, maturity, vol, rate=0.0, dividend=0.0, put=False
     return np.exp(-rate * maturity) * (chance if digital else value)
 
 
-def asian(spot, strike, maturity, fixings, vol, rate=0.0, digital=False):
+def asian(spot, strike, maturity, fixings, vol, rate=0.0, digital=False, fineness=1.5):
     """An evenly fixed Asian call, by the density recursion of Carverhill and Clewlow (1990).
 
     The sum of the fixings is spot * exp(Y), with Y = R + log(1 + exp(Y')) for a normal return R.
-    Each step is the trapezoidal rule on a Gaussian kernel, and the last is in closed form.
+    Each step is the trapezoidal rule on a Gaussian kernel, and the last is in closed form. The
+    grid has `fineness` points to a step's deviation, and its reach grows with that.
     """
     dt = maturity / fixings
     drift, deviation = (rate - vol * vol / 2) * dt, vol * np.sqrt(dt)
-    nodes, masses = np.zeros(1), np.ones(1)
+    nodes, masses, reach = np.zeros(1), np.ones(1), 22 / 3 * fineness
     for _ in range(fixings - 1):
-        spacing = min(deviation / 1.5, 0.3)
+        spacing = min(deviation, 0.45) / fineness
         grid = np.arange(
-            nodes[0] + drift - 11 * deviation, nodes[-1] + drift + 11 * deviation, spacing
+            nodes[0] + drift - reach * deviation, nodes[-1] + drift + reach * deviation, spacing
         )
         kernel = np.exp(-0.5 * ((grid[:, None] - nodes - drift) / deviation) ** 2)
         masses = kernel @ masses * spacing / (deviation * np.sqrt(2 * np.pi))
-        kept = masses * np.exp(np.maximum(grid, 0)) > 1e-30
+        kept = masses * np.exp(np.maximum(grid, 0)) > np.exp(-0.57 * reach**2)
         nodes, masses = np.logaddexp(0, grid[kept]), masses[kept]
     last = black_scholes(spot * np.exp(nodes) / fixings, strike, dt, vol, rate, digital=digital)
     return np.exp(-rate * (maturity - dt)) * (masses @ last)
