@@ -12,6 +12,7 @@ from fastcas.inputs.curve import Curve
 from fastcas.inputs.stored import _restore  # noqa: F401  (Pickles name it here.)
 from fastcas.integrals.api import integrate
 from fastcas.lognormal import LognormalSum
+from fastcas.models.black import Black
 from fastcas.models.black_scholes import BlackScholes
 from fastcas.models.garch_diffusion import GarchDiffusion
 from fastcas.models.heston import Heston
@@ -23,6 +24,7 @@ from fastcas.rotation.constraints import Fixed, Signs, Support
 from fastcas.rotation.subspace import Rotation
 
 __all__ = [
+    "Black",
     "BlackScholes",
     "ConvergenceWarning",
     "Curve",

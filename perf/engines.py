@@ -200,7 +200,9 @@ def financepy_asian(case, strike, n, seed):
     count, vol, maturity, rate = case.fixings, case.vols[0], case.maturity, case.rate
     variance = vol**2 * (count + 1) * (2 * count + 1) / (6 * count**2)
     growth = (rate - vol**2 / 2) * (count + 1) / (2 * count) + variance / 2
-    geometric = truth.black_scholes(case.spots[0], strike, maturity, variance**0.5, rate, rate - growth)
+    geometric = truth.black_scholes(
+        case.spots[0], strike, maturity, variance**0.5, rate, rate - growth
+    )
     contract = (0.0, maturity, maturity, strike, count, OptionTypes.EUROPEAN_CALL.value)
     return equity_asian_value_mc_fast_cv_numba(
         *contract, case.spots[0], rate, 0.0, vol, n, seed, 0.0, geometric

@@ -71,7 +71,10 @@ def against_an_approximation(size):
     """Our rows a second over Turnbull-Wakeman's, each on one thread; and its median error."""
     book = {**distinct_asians(size, (21, 22)), "kind": ["call"] * size}
     cases = [
-        (Case((), row["maturity"], 21, (row["spot"],), (row["vol"],), rate=row["rate"]), row["strike"])
+        (
+            Case((), row["maturity"], 21, (row["spot"],), (row["vol"],), rate=row["rate"]),
+            row["strike"],
+        )
         for row in rows_of(book)
     ]
 
@@ -87,7 +90,9 @@ def against_an_approximation(size):
 def kernels_share(size):
     """The share of an Asian book's time that is spent in the kernel that opens each run."""
     book, launch, spent = distinct_asians(size), automatic.launch, []
-    with mock.patch.object(automatic, "launch", lambda *a: spent.append(seconds(lambda: launch(*a)))):
+    with mock.patch.object(
+        automatic, "launch", lambda *a: spent.append(seconds(lambda: launch(*a)))
+    ):
         taken = seconds(lambda: [fc.price_book(book, abs_tol=TOLERANCE) for _ in range(5)])
     return sum(spent) / taken
 

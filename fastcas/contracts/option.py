@@ -1,6 +1,7 @@
 """The option on an average."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from fastcas.inputs.arguments import (
     List,
     Name,
     Number,
+    Rows,
     batch_of,
 )
 from fastcas.inputs.batch import Batch, least, require
@@ -37,9 +39,27 @@ class Options(Batch):
     puts: np.ndarray  # (rows, rungs): 1 for a put, 0 for a call
     maturity: np.ndarray  # (rows,)
     fixings: int | str | np.ndarray  # a count, "continuous", or times (rows, fixings) in order
-    weights: np.ndarray | None  # (rows, assets)
+    weights: np.ndarray | None  # (rows, assets), or (rows, fixings, assets)
     payoff: str
-    past: np.ndarray  # (rows, past fixings), where a shorter list ends in NaNs
+    past: "Past | None"
+
+    @property
+    def future(self) -> int:
+        """How many fixings are to come, if they are discrete."""
+        return self.fixings.shape[1] if isinstance(self.fixings, np.ndarray) else int(self.fixings)
+
+    @property
+    def by_fixing(self) -> bool:
+        """Whether each fixing has weights of its own."""
+        return self.weights is not None and self.weights.ndim == 3
+
+
+@dataclasses.dataclass
+class Past(Batch):
+    """The part of an average that has been observed."""
+
+    average: np.ndarray  # (rows,)
+    weight: np.ndarray  # (rows,): a number of fixings, or years if the average is continuous
 
 
 def _not_after(name: str, times: np.ndarray, maturity: np.ndarray) -> np.ndarray:
@@ -70,14 +90,21 @@ class Option(Described[Options]):
     fixings : int, sequence of float, or "continuous"
         A number of evenly spaced fixings that end at `maturity`; or times in ``[0, maturity]``,
         in any order, each counted as often as it appears.
-    weights : sequence of float, optional
-        One for each asset, of any sign. The default is equal weights that sum to 1.
+    weights : sequence of float, or matrix, optional
+        One for each asset, of any sign. The default is equal weights that sum to 1. Row j of a
+        matrix weighs the assets at the j-th of `fixings`, in the order given.
     kind : {"call", "put"}
     payoff : {"vanilla", "digital", "average_strike"}
         A digital call pays 1 if ``A >= strike``, and the put if not. An average-strike call pays
         the weighted sum at maturity less ``A``, if that is positive.
     past_fixings : sequence of float
         Values of the weighted sum that have been observed. They add to the number of fixings.
+    past_average : float, optional
+        The mean of those values, in place of `past_fixings`.
+    past_count : int, optional
+        How many fixings `past_average` is of.
+    past_time : float, optional
+        How many years `past_average` is over, if the average is continuous.
 
     Examples
     --------
@@ -90,52 +117,58 @@ class Option(Described[Options]):
     maturity: float
     _: dataclasses.KW_ONLY
     fixings: int | Numbers | Literal["continuous"] = 1
-    weights: Numbers | None = None
+    weights: Numbers | Sequence[Numbers] | None = None
     kind: str = "call"
     payoff: str = "vanilla"
     past_fixings: Numbers = ()
+    past_average: float | None = None
+    past_count: int | None = None
+    past_time: float | None = None
 
     _ARGUMENTS: ClassVar = {
         "strike": Number(-LARGEST, LARGEST, most=MAX_STRIKES, optional=True),
         "maturity": Number(0.0, MAX_MATURITY, dated=True),
         "fixings": Dates(),
-        "weights": List(-LARGEST, LARGEST, most=MAX_ASSETS, optional=True),
+        "weights": Rows(-LARGEST, LARGEST, most=MAX_ASSETS, optional=True),
         "kind": Name(names=KINDS, varies=True),
         "payoff": Name(names=PAYOFFS),
         "past_fixings": List(-LARGEST, LARGEST, most=MAX_DATES, padded=True),
+        "past_average": Number(-LARGEST, LARGEST, optional=True),
+        "past_count": Number(0.0, 1e9, optional=True),
+        "past_time": Number(0.0, MAX_MATURITY, optional=True),
     }
 
     @classmethod
     def _batched(cls, columns: Columns) -> Options:
         maturity, fixings, payoff = columns["maturity"], columns["fixings"], columns["payoff"]
-        past = _as_lists(columns["past_fixings"])
         if least(maturity) < _INSTANT:
             maturity = maturity * (maturity >= _INSTANT)
+        past, weights = _past(columns), columns["weights"]
+        if weights is not None:
+            weights = _as_lists(weights) if weights.ndim < 3 else _by_fixing(columns)
         if isinstance(fixings, np.ndarray):
-            fixings = _not_after("fixings", _as_lists(fixings), maturity)
-            fixings = fixings if fixings.size else 0
-        if type(fixings) is int and not fixings and not past.size:
-            shown = 0 if type(columns["fixings"]) is int else ()
-            raise _checks.refuse("fixings", "not be empty unless there are past_fixings", shown)
-        if type(fixings) is str and past.size:
-            rule = "be empty when fixings is 'continuous'"
-            require(
-                np.isnan(past),
-                lambda i: _checks.refuse("past_fixings", rule, past[i, ~np.isnan(past[i])]),
+            fixings = _not_after("fixings", _as_lists(fixings), maturity) if fixings.size else 0
+        if type(fixings) is int and not fixings:
+            shown, rule = (
+                0 if type(columns["fixings"]) is int else (),
+                "not be empty unless there are past_fixings",
             )
-        puts, weights = _as_lists(columns["kind"]), columns["weights"]
+            seen = past.weight > 0 if past else maturity < 0
+            require(seen, lambda _: _checks.refuse("fixings", rule, shown))
+        puts = _as_lists(columns["kind"])
         strikes = _strikes(columns["strike"], payoff, puts)
         if puts.shape != strikes.shape:
             puts = puts.repeat(strikes.shape[1], axis=1)
-        weights = None if weights is None else _as_lists(weights)
         return Options(strikes, puts, maturity, fixings, weights, payoff, past)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        batch = batch_of(self)
-        vars(self)["maturity"] = batch.maturity.item()
-        if isinstance(batch.fixings, np.ndarray):
-            vars(self)["fixings"] = tuple(batch.fixings[0].tolist())
+        batch, fields = batch_of(self), vars(self)
+        fields["maturity"] = batch.maturity.item()
+        if isinstance(batch.fixings, np.ndarray) and not batch.by_fixing:
+            fields["fixings"] = tuple(batch.fixings[0].tolist())
+        if self.past_count is not None:
+            fields["past_count"] = int(self.past_count)
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)
@@ -157,3 +190,53 @@ def _strikes(given: np.ndarray | None, payoff: str, puts: np.ndarray) -> np.ndar
     if not given.size:
         raise _checks.refuse("strike", "not be empty", ())
     return _as_lists(given)
+
+
+def _by_fixing(columns: Columns) -> np.ndarray:
+    """A matrix of weights for each row, in the order of the fixings' times."""
+    fixings, weights = columns["fixings"], columns["weights"]
+    if columns["payoff"] == "average_strike" or isinstance(fixings, str):
+        other = "fixings='continuous'" if isinstance(fixings, str) else "payoff='average_strike'"
+        raise ValueError(f"weights that differ by fixing cannot be combined with {other}")
+    count = fixings if isinstance(fixings, int) else _as_lists(fixings).shape[1]
+    if weights.shape[1] != count:
+        raise ValueError(
+            f"weights has {weights.shape[1]} rows, and there are {count} future fixings"
+        )
+    if isinstance(fixings, int):
+        return np.asarray(weights)
+    order = np.argsort(_as_lists(fixings), axis=1, kind="stable")
+    return np.take_along_axis(weights, order[..., None], axis=1)
+
+
+def _past(columns: Columns) -> Past | None:
+    """What has been observed, from the fixings themselves or from their mean."""
+    listed, average = columns["past_fixings"], columns["past_average"]
+    continuous = type(columns["fixings"]) is str
+    name, other = ("past_time", "past_count") if continuous else ("past_count", "past_time")
+    weight = columns[name]
+    if columns[other] is not None:
+        rule = (
+            f"be left out for a {'continuous' if continuous else 'discrete'} average: give {name}"
+        )
+        require(columns[other] == 0, lambda i: _checks.refuse(other, rule, columns[other][i]))
+    if listed.size:
+        listed = _as_lists(listed)
+        seen = ~np.isnan(listed)
+        if continuous or average is not None or weight is not None:
+            when = (
+                "fixings is 'continuous'" if continuous else "past_average or past_count is given"
+            )
+            rule = f"be empty when {when}"
+            require(~seen, lambda i: _checks.refuse("past_fixings", rule, listed[i, seen[i]]))
+        # Added in order, so that padding changes no bit.
+        return Past(np.nancumsum(listed, axis=1)[:, -1] / seen.sum(axis=1), seen.sum(axis=1))
+    if weight is None:
+        if average is not None:
+            raise ValueError(f"past_average needs {name}, which gives its weight in the average")
+        return None
+    if not continuous:
+        require(weight % 1 == 0, lambda i: _checks.refuse(name, "be a whole number", weight[i]))
+    if average is None:
+        require(weight == 0, lambda i: ValueError(f"{name} = {weight[i]:g} needs a past_average"))
+    return Past(0 * weight if average is None else average, weight)

@@ -71,6 +71,20 @@ class List(Number):
         return plain, np.array([plain])
 
 
+class Rows(List):
+    """A list, or a matrix with a row for each date."""
+
+    def read(self, name: str, value: object) -> tuple[object, Column]:
+        if not _checks.is_sequence(value) or not (
+            getattr(value, "ndim", 1) > 1 or _checks.is_sequence(next(iter(value), 0))
+        ):
+            return super().read(name, value)
+        _checks.integer(f"the number of rows of {name}", len(value), 1, MAX_DATES)
+        matrix = _checks.array(name, value, [2])
+        _checks.integer(f"the number of columns of {name}", matrix.shape[1], 1, self.most)
+        return tuple(map(tuple, matrix.tolist())), matrix[None]
+
+
 class Matrix(Number):
     """One number, or a matrix."""
 

@@ -49,6 +49,79 @@ class Curve(Stored):
             raise _checks.refuse("times", "be increasing", times)
         _checks.assign(self, times=times, values=values)
 
+    @classmethod
+    def from_zero_rates(cls, times: Numbers, rates: Numbers) -> "Curve":
+        """The curve of rates or dividend yields with these averages from now.
+
+        Parameters
+        ----------
+        times : sequence of float
+        rates : sequence of float
+            Continuously compounded. The forward rate is flat between times, and after the last.
+
+        Returns
+        -------
+        Curve
+        """
+        quoted = cls(times, _checks.vector("rates", rates, MAX_KNOTS))
+        return cls(times, _slopes(quoted.times, np.multiply(quoted.times, quoted.values)))
+
+    @classmethod
+    def from_discounts(cls, times: Numbers, factors: Numbers) -> "Curve":
+        """The curve of rates with these discount factors, log-linear between them.
+
+        Parameters
+        ----------
+        times : sequence of float
+            A first time of 0 is allowed, with a factor of 1.
+        factors : sequence of float
+
+        Returns
+        -------
+        Curve
+        """
+        times = _checks.vector("times", times, MAX_KNOTS)
+        factors = _checks.vector("factors", factors, MAX_KNOTS, positive=True)
+        today = int(len(times) > 1 and (times[:1], factors[:1]) == ((0,), (1,)))
+        quoted = cls(times[today:], factors[today:])
+        return cls(quoted.times, _slopes(quoted.times, -np.log(quoted.values)))
+
+    @classmethod
+    def from_implied_vols(cls, times: Numbers, vols: Numbers) -> "Curve":
+        """The curve of volatilities with these implied ones, linear in total variance between them.
+
+        Parameters
+        ----------
+        times : sequence of float
+        vols : sequence of float
+
+        Returns
+        -------
+        Curve
+
+        Raises
+        ------
+        ValueError
+            If total variance falls, which no volatility can make it do.
+        """
+        return of_implied_vols(cls(times, _checks.vector("vols", vols, MAX_KNOTS, low=0.0)))
+
+
+def _slopes(times: Numbers, totals: np.ndarray) -> np.ndarray:
+    return np.asarray(np.diff(totals, prepend=0.0) / np.diff(times, prepend=0.0))
+
+
+def of_implied_vols(quoted: Curve, dates: Sequence[str] | None = None) -> Curve:
+    """The forward volatilities of a curve of implied ones. A refusal names times, or their `dates`."""
+    totals = np.square(quoted.values) * quoted.times
+    if len(falls := np.flatnonzero(totals[1:] < totals[:-1] * (1 - 1e-12))):
+        names, i = dates or [f"time {time:g}" for time in quoted.times], falls[0]
+        raise ValueError(
+            f"vols must not let total variance fall, and it falls from {totals[i]:.6g} at "
+            f"{names[i]} to {totals[i + 1]:.6g} at {names[i + 1]}"
+        )
+    return Curve(quoted.times, np.sqrt(_slopes(quoted.times, totals).clip(0)))
+
 
 Rate = float | Curve
 

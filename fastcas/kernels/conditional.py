@@ -32,9 +32,9 @@ VANILLA, DIGITAL, DENSITY = 0, 1, 2
 # A vanilla payoff is stationary in the crossing, so its root needs half the digits.
 _LOOSE, _TIGHT = 1e-3, 1e-7
 
-# Rows of the factor table that `sensitivities` multiplies in pairs. After the first two come
+# Rows of the factor table that `sensitivities` multiplies in pairs. After the first three come
 # FACTOR_GROUPS groups with a row for each (asset, node); see `Sensitivities`.
-ONE, VALUE, FIRST_GROUP = 0, 1, 2
+ONE, VALUE, BY_CONSTANT, FIRST_GROUP = range(4)  # BY_CONSTANT: the slope in an amount added to g.
 SHARE, EDGE, RESIDUAL, LATER, LATER_BENT = range(5)
 FACTOR_GROUPS = 5
 OUTPUT, LEFT, RIGHT = range(3)  # Columns of `Sensitivities.entries`.
@@ -59,11 +59,12 @@ class Sensitivities(NamedTuple):
     - SHARE: F dV/dF;
     - EDGE: the turn, times the term, times the density of z, at the crossing;
     - RESIDUAL: the term's Gaussian exponent at z = 0;
-    - LATER and LATER_BENT: sums over this and the later nodes of the asset, of two vectors q and r
+    - LATER and LATER_BENT: sums over this and the later nodes of its run, of two vectors q and r
       with F_j F_l d2V/dF_j dF_l = (q_j r_l + r_j q_l) / 2.
     """
 
     today: np.ndarray  # (problems, assets): each asset's part of the level that is fixed today
+    starts: np.ndarray  # (assets, nodes): the nodes at which a track rolls to another asset
     entries: np.ndarray  # (entries, 3), sorted by output
     weights: np.ndarray  # (problems, entries)
     outputs: int  # per level
@@ -123,6 +124,7 @@ def payoffs(
 def _fill_factors(
     terms: Terms,
     today: np.ndarray,
+    starts: np.ndarray,
     digital_sign: float,
     level: float,
     crossing: tuple[Lanes, Lanes, Lanes],
@@ -159,6 +161,7 @@ def _fill_factors(
     # The turn is the sign of B, so `slope` is |B|, and the signs of q and r cancel in pairs.
     inverse = where(slope > 1e-300, 1.0 / slope, 0.0)
     shift = digital_sign * turn * DENSITY_AT_0 * height * inverse
+    store(table, BY_CONSTANT, turn * DENSITY_AT_0 * height * shift if digital_sign else chance)
     store(table, VALUE, digital_sign * chance if digital_sign else value)
     for asset in range(len(today)):
         row = FIRST_GROUP + asset * nodes
@@ -175,6 +178,8 @@ def _fill_factors(
             later, later_bent = later + edge, later_bent + bent
             store(table, row + node + LATER * size, later)
             store(table, row + node + LATER_BENT * size, later_bent)
+            if starts[asset, node]:
+                later, later_bent = splat(0.0), splat(0.0)
 
 
 @inner
@@ -204,7 +209,9 @@ def sensitivities(
         for i in range(maximum(count, 1)):
             if count:
                 z, turn = load(found, PLACE + 2 * i), load(found, TURN + 2 * i)
-            _fill_factors(terms, wanted.today[problem], sign, level, (inside, z, turn), table)
+            _fill_factors(
+                terms, wanted.today[problem], wanted.starts, sign, level, (inside, z, turn), table
+            )
             inside, total = splat(0.0), splat(0.0)
             for e in range(len(entries)):
                 pair = load(table, entries[e, LEFT]) * load(table, entries[e, RIGHT])

@@ -67,7 +67,7 @@ def control_means(
     factors, loadings = market.factors[problem], conditioning.loadings[problem]
     tilts, means = conditioning.tilts[problem], conditioning.means[problem]
     steps, (varying, assets, _) = len(scales), factors.shape
-    rows, flat = scratch
+    (rows, flat), runs = scratch, market.rolls.runs
     for j in range(flat.shape[1]):
         for i in range(SCRATCH_ROWS):
             flat[i, j] = tilts[i, j] * forwards[j] if i < _COVARIANCE and j < len(forwards) else 0.0
@@ -86,6 +86,10 @@ def control_means(
             for other in range(asset + 1):
                 for k in range(steps if other < asset else step + 1):
                     shared = history[other, minimum(k, step)]
+                    if len(runs):  # The covariance is that at the earlier term's time.
+                        i = other * steps + k
+                        earlier, later = (i, j) if k <= step else (j, i)
+                        shared = market.rolls.shared[problem, runs[later], earlier]
                     flat[_COVARIANCE, other * steps + k] = (
                         shared - loadings[j] * loadings[other * steps + k]
                     )

@@ -21,6 +21,7 @@ from fastcas.kernels.gaussian import (
     GaussianPayoffs,
     GaussianSensitivities,
     Market,
+    Rolls,
 )
 from fastcas.kernels.points import Points, draw
 from fastcas.kernels.statistics import BELIEVABLE_GAIN, fit_slopes, mean_and_error
@@ -94,7 +95,7 @@ def _choose_model(market: Any, conditioning: Any, levels: Any, wanted: Any, i: A
 
     def sensitivities(market: Any, conditioning: Any, levels: Any, wanted: Any, i: Any) -> Model:
         today, weights = wanted.today[i : i + 1], wanted.weights[i : i + 1]
-        own = Sensitivities(today, wanted.entries, weights, wanted.outputs)
+        own = Sensitivities(today, wanted.starts, wanted.entries, weights, wanted.outputs)
         return GaussianSensitivities(market, conditioning, _level_of(levels, i), own)
 
     return sensitivities if hasattr(wanted, "fields") else payoffs
@@ -184,14 +185,14 @@ def _opening_tasks(
         i = next_task(cursor)
         if i >= problems:
             break
-        own = Market(
-            market.forwards[i : i + 1], market.scales[i : i + 1], market.factors[i : i + 1]
-        )
+        one = slice(i, i + 1)
+        rolls = Rolls(market.rolls.runs, market.rolls.carried[one], market.rolls.shared[one])
+        own = Market(market.forwards[one], market.scales[one], market.factors[one], rolls)
         brief = Brief(
-            trial.aims[i : i + 1],
-            trial.sizes[i : i + 1],
-            trial.absolute[i : i + 1],
-            trial.relative[i : i + 1],
+            trial.aims[one],
+            trial.sizes[one],
+            trial.absolute[one],
+            trial.relative[one],
             _AIMED,
         )
         design_batch(own, brief, frame, conditioning, survey)

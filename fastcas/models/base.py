@@ -1,11 +1,12 @@
 """What every model has: a name in books, spots, and rates."""
 
 import dataclasses
+from typing import ClassVar
 
 import numpy as np
 
 from fastcas import _checks
-from fastcas.inputs.arguments import BatchType, Described, forms_of
+from fastcas.inputs.arguments import BatchType, Described, defaults_of, forms_of
 from fastcas.inputs.batch import Batch, largest, require
 from fastcas.inputs.curve import Curves
 
@@ -24,7 +25,7 @@ class Assets(Batch):
     def check_growth(self, maturity: np.ndarray) -> None:
         """Refuse rates and dividends that add up to more than is within reason."""
         longest = largest(maturity)
-        for name, rate in (("rate", self.rate), ("dividend", self.dividends)):
+        for name, rate in self.rates().items():
             if largest(rate.values) * longest > _MAX_GROWTH:
                 _check_growth(name, rate, maturity[:, None])
 
@@ -32,19 +33,13 @@ class Assets(Batch):
         """Discount factors to `times` (rows, times)."""
         return np.asarray(np.exp(-self.rate.integral(times)[:, 0]))
 
-    def growth(self, times: np.ndarray) -> np.ndarray:
-        """The logarithm of forward over spot (rows, assets or 1, times)."""
-        if not np.count_nonzero(self.dividends.values):
-            return self.rate.integral(times)
-        return np.asarray(self.rate.integral(times) - self.dividends.integral(times))
-
-    def drifts(self, times: np.ndarray) -> np.ndarray:
-        """The derivative of `growth`, just before each time."""
-        return np.asarray(self.rate.at(times) - self.dividends.at(times))
+    def rates(self) -> dict[str, Curves]:
+        """Every parameter that adds up over time, by name."""
+        return {"rate": self.rate, "dividend": self.dividends}
 
     def curves(self) -> tuple[Curves, ...]:
         """Every parameter that may jump in time."""
-        return self.rate, self.dividends
+        return tuple(self.rates().values())
 
     def shapes(self) -> np.ndarray | int:
         """A key for each row, or one for all. An engine takes rows whose keys are equal."""
@@ -61,6 +56,17 @@ def _check_growth(name: str, rate: Curves, maturity: np.ndarray) -> None:
 
 class Model(Described[BatchType]):
     """The base of the models. A subclass's `name` is what the `model` column of a book calls it."""
+
+    _SHOWN_IF_SET: ClassVar[
+        tuple[str, ...]
+    ] = ()  # Arguments that a repr leaves out at their defaults.
+
+    def __repr__(self) -> str:
+        defaults, fields = defaults_of(type(self)), self._arguments()
+        hidden = [name for name in self._SHOWN_IF_SET if fields[name] == defaults[name]]
+        # Keywords come last, wherever a subclass's own fields put them.
+        names = sorted((name for name in fields if name not in hidden), key=defaults.__contains__)
+        return f"{type(self).__name__}({', '.join(f'{name}={fields[name]!r}' for name in names)})"
 
     def __init_subclass__(cls, name: str = "") -> None:
         super().__init_subclass__()

@@ -6,14 +6,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from fastcas.inputs.arguments import LARGEST, MAX_ASSETS, Columns, Matrix, Number, Rates
-from fastcas.inputs.curve import Curves, Numbers, Rate
+from fastcas.inputs.arguments import MAX_ASSETS, Columns, Rates
+from fastcas.inputs.curve import Numbers, Rate
 from fastcas.models import lognormals
 from fastcas.models.base import Model
 from fastcas.models.lognormals import Lognormals
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class BlackScholes(Model[Lognormals], name="black_scholes"):
     """Geometric Brownian motion, for one asset or several.
 
@@ -29,6 +29,12 @@ class BlackScholes(Model[Lognormals], name="black_scholes"):
         Continuously compounded.
     dividend : float, Curve, or a sequence with one of either for each asset
         Continuous yield.
+    quanto_rate : float, Curve, or a sequence with one of either for each asset, optional
+        The rate of an asset's own currency, if that is not the payment's. The default is `rate`.
+    quanto_vol, quanto_correlation : float or sequence of float
+        The volatility of the exchange rate, in payment currency per unit of the asset's, and its
+        correlation with the asset. The drift is
+        ``quanto_rate - dividend - quanto_correlation * vol * quanto_vol``.
 
     Examples
     --------
@@ -43,22 +49,23 @@ class BlackScholes(Model[Lognormals], name="black_scholes"):
     correlation: float | Sequence[Numbers] | np.ndarray | None = None
     rate: Rate = 0.0
     dividend: Rate | Sequence[Rate] | np.ndarray = 0.0
+    quanto_rate: Rate | Sequence[Rate] | np.ndarray | None = None
+    quanto_vol: float | Numbers = 0.0
+    quanto_correlation: float | Numbers = 0.0
 
     _ARGUMENTS: ClassVar = {
-        "spot": Number(high=LARGEST, positive=True, most=MAX_ASSETS),
-        "vol": Rates(low=0.0, most=MAX_ASSETS),
-        "correlation": Matrix(most=MAX_ASSETS, optional=True),
+        "spot": lognormals.PRICES,
+        **lognormals.NOISE,
         "rate": Rates(),
         "dividend": Rates(most=MAX_ASSETS),
+        "quanto_rate": Rates(most=MAX_ASSETS, optional=True),
+        **lognormals.QUANTO,
     }
+    _SHOWN_IF_SET: ClassVar = ("quanto_rate", *lognormals.QUANTO)
 
     @classmethod
     def _batched(cls, columns: Columns) -> Lognormals:
-        spots = lognormals.spots_of("spot", columns)
-        return Lognormals(
-            spots,
-            Curves.of(columns["rate"]),
-            lognormals.per_asset("dividend", columns, "spot"),
-            lognormals.per_asset("vol", columns, "spot"),
-            lognormals.correlations(columns["correlation"], *spots.shape),
-        )
+        own_rate = columns["quanto_rate"] is not None
+        carry = lognormals.per_asset("quanto_rate", columns, "spot") if own_rate else None
+        dividends = lognormals.per_asset("dividend", columns, "spot")
+        return lognormals.batch(columns, "spot", carry, dividends)

@@ -1,17 +1,28 @@
 """Batches of correlated lognormal assets, and the rules on their volatilities and correlations."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from fastcas import _checks
-from fastcas.inputs.arguments import Columns
+from fastcas.inputs.arguments import LARGEST, MAX_ASSETS, Columns, Matrix, Number, Rates
 from fastcas.inputs.batch import Batch, require, symmetric, within
 from fastcas.inputs.curve import Curves
 from fastcas.models.base import Assets
 from fastcas.paths import linear
 
 _ROUNDING = 1e-10
+# The forms of the arguments that the lognormal models share.
+PRICES = Number(high=LARGEST, positive=True, most=MAX_ASSETS)
+NOISE = {
+    "vol": Rates(low=0.0, most=MAX_ASSETS),
+    "correlation": Matrix(most=MAX_ASSETS, optional=True),
+}
+QUANTO = {
+    "quanto_vol": Number(low=0.0, most=MAX_ASSETS),
+    "quanto_correlation": Number(-1.0, 1.0, most=MAX_ASSETS),
+}
 
 
 @dataclasses.dataclass
@@ -32,25 +43,39 @@ class Lognormals(Assets):
 
     vols: Curves
     correlations: Correlations
+    carry: Curves | None = None  # what stands in the drift for the rate, if anything
+    quanto: np.ndarray | None = None  # (rows, assets or 1, 1): the drift lost to a unit of vol
+
+    def _net(self, measure: Callable[[Curves], np.ndarray]) -> np.ndarray:
+        """The drift, from a measure that is linear in each curve."""
+        net = measure(self.carry or self.rate)
+        if np.count_nonzero(self.dividends.values):
+            net = net - measure(self.dividends)
+        return net if self.quanto is None else net - self.quanto * measure(self.vols)
+
+    def growth(self, times: np.ndarray) -> np.ndarray:
+        """The logarithm of forward over spot (rows, assets or 1, times)."""
+        return self._net(lambda curves: curves.integral(times))
+
+    def drifts(self, times: np.ndarray) -> np.ndarray:
+        """The derivative of `growth`, just before each time."""
+        return self._net(lambda curves: curves.at(times))
+
+    def rates(self) -> dict[str, Curves]:
+        rates = super().rates()
+        if self.carry is not None:
+            rates["quanto_rate"] = self.carry
+        if self.quanto is not None:
+            lost = self.quanto * self.vols.values
+            ends = None if self.vols.ends is None else np.broadcast_to(self.vols.ends, lost.shape)
+            rates["quanto_correlation * vol * quanto_vol"] = Curves(lost, ends)
+        return rates
 
     def curves(self) -> tuple[Curves, ...]:
         return *super().curves(), self.vols
 
     def shapes(self) -> np.ndarray:
         return self.correlations.ranks
-
-    def covariance_rates(self, times: np.ndarray) -> np.ndarray:
-        """The covariance of the log-returns in unit time (rows, assets, assets, times)."""
-        vols = self.vols.at(times)
-        return np.asarray(self.correlations.matrices[..., None] * vols[:, :, None] * vols[:, None])
-
-
-def spots_of(name: str, columns: Columns) -> np.ndarray:
-    """Today's prices (rows, assets)."""
-    spots: np.ndarray = columns[name]
-    if not spots.size:
-        raise _checks.refuse(name, "not be empty", ())
-    return spots if spots.ndim > 1 else spots[:, None]
 
 
 def per_asset(name: str, columns: Columns, spots: str) -> Curves:
@@ -99,6 +124,20 @@ def correlations(column: np.ndarray | None, rows: int, assets: int) -> Correlati
         factors[singular] /= np.hypot.reduce(factors[singular], axis=2, keepdims=True)
         matrices[singular] = np.einsum("paf,pbf->pab", factors[singular], factors[singular])
     return Correlations(matrices, factors, ranks)
+
+
+def batch(columns: Columns, prices: str, carry: Curves | None, dividends: Curves) -> Lognormals:
+    """The batch of a model whose first argument is called `prices`."""
+    spots, quanto = columns[prices], None
+    if not spots.size:
+        raise _checks.refuse(prices, "not be empty", ())
+    spots = spots if spots.ndim > 1 else spots[:, None]
+    vols, linked = per_asset("vol", columns, prices), columns["quanto_correlation"]
+    if linked.ndim > 1 or columns["quanto_vol"].ndim > 1 or np.count_nonzero(linked):
+        first, second = (per_asset(name, columns, prices).values for name in QUANTO)
+        quanto = first * second
+    noise = correlations(columns["correlation"], *spots.shape)
+    return Lognormals(spots, Curves.of(columns["rate"]), dividends, vols, noise, carry, quanto)
 
 
 def without_noise(assets: Assets) -> Lognormals:

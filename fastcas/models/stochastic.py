@@ -40,7 +40,7 @@ class Diffusions(Assets):
         return compiled(self.kind, scheme)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class StochasticVolatility(Model[Diffusions]):
     """A subclass's fields are the initial state, its own parameters and `rho`, in that order.
 
@@ -67,10 +67,6 @@ class StochasticVolatility(Model[Diffusions]):
         rate, dividends = Curves.of(columns["rate"]), Curves.of(columns["dividend"])
         parameters = np.array(own).reshape(len(own), len(state)).T
         return Diffusions(columns["spot"][:, None], rate, dividends, cls, state, parameters, rho)
-
-    def __repr__(self) -> str:
-        spot, rate, dividend, *own = (f"{k}={v!r}" for k, v in self._arguments().items())
-        return f"{type(self).__name__}({', '.join([spot, *own, rate, dividend])})"
 
 
 def schemes_of(kind: type[StochasticVolatility]) -> tuple[str, ...]:

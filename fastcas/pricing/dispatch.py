@@ -18,7 +18,7 @@ from fastcas.pricing.stepped.engine import estimate_stepped
 
 # What refuses a contract and says nothing of the others.
 REFUSALS = (ValueError, ArithmeticError)
-_MOST_SHAPES = 2**20  # No key of a model's is as large.
+_MOST_SHAPES = 2**10  # No key of a model's is as large.
 
 
 def _shapes(request: Request[Assets]) -> np.ndarray:

@@ -84,9 +84,11 @@ class ExponentialSums:
 
     def take(self, rows: np.ndarray) -> "ExponentialSums":
         """The batch of some of the problems."""
-        levels, wanted = self.levels, self.wanted
+        market, levels, wanted, rolls = self.market, self.levels, self.wanted, self.market.rolls
+        if len(rolls.runs):
+            rolls = rolls._replace(carried=rolls.carried[rows], shared=rolls.shared[rows])
         return ExponentialSums(
-            Market(*(array[rows] for array in self.market)),
+            Market(market.forwards[rows], market.scales[rows], market.factors[rows], rolls),
             levels._replace(
                 values=levels.values[rows], below=levels.below[rows], scales=levels.scales[rows]
             ),
@@ -108,18 +110,30 @@ class ExponentialSums:
         """About how many operations a path takes."""
         count = self.levels.values.shape[1]
         greeks = 120 * self.terms + 4 * len(self.wanted.entries) if self.wanted else 0
-        return float(self.terms * (60 + self.market.factors.shape[3]) + count * (600 + greeks))
+        each = 60 + self.market.factors.shape[3] + self.market.rolls.carried.shape[1] / 2
+        return float(self.terms * each + count * (600 + greeks))
 
     def scratch_rows(self) -> int:
         """The size of the kernel's table of factors."""
         nodes = self.terms + self.market.factors.shape[2]
         return FIRST_GROUP + FACTOR_GROUPS * nodes if self.wanted else 0
 
+    def exponents(self, directions: np.ndarray) -> np.ndarray:
+        """The exponents (problems, terms, k) at increments `directions` (increments, k)."""
+        market, steps = self.market, self.market.scales.shape[1]
+        scaled = market.scales[..., None, None] * market.factors
+        by_step = directions.reshape(-1, steps, directions.shape[1])
+        summed = np.einsum("psaf,fsk->pask", scaled, by_step).cumsum(axis=2)
+        runs = market.rolls.runs.reshape(-1, steps)
+        for track, step in zip(*np.nonzero(np.diff(runs)), strict=True):
+            carried = market.rolls.carried[:, runs[track, step + 1]]
+            start = np.einsum("pi,ik->pk", carried, directions)
+            summed[:, track, step + 1 :] += (start - summed[:, track, step])[:, None]
+        return summed.reshape(self.problems, self.terms, -1)
+
     def factor(self) -> np.ndarray:
         """The matrices (problems, terms, increments) that take increments to exponents."""
-        scaled = self.market.scales[..., None, None] * self.market.factors
-        by_step = np.einsum("psaf,ts->patfs", scaled, np.tri(scaled.shape[1]))
-        return by_step.reshape(self.problems, self.terms, self.increments)
+        return self.exponents(np.eye(self.increments))
 
     def certain(self) -> np.ndarray:
         """Mask (problems, outputs): where it is known which side of the level the sum ends on."""
@@ -151,10 +165,7 @@ class ExponentialSums:
 
     def loadings(self, directions: np.ndarray) -> np.ndarray:
         """The exponents (terms, ...) at increments `directions` (increments, ...)."""
-        scales, factors = self.market.scales[0], self.market.factors[0]
-        by_step = directions.reshape(factors.shape[2], len(scales), -1)
-        scaled = scales[:, None, None] * factors
-        exponents = np.einsum("saf,fsk->ask", scaled, by_step).cumsum(axis=1)
+        exponents = self.exponents(directions.reshape(self.increments, -1))
         return exponents.reshape(self.terms, *directions.shape[1:])
 
     def variances(self) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Price options on lognormal assets."""
 
-import dataclasses
-
 import numpy as np
 
 from fastcas.contracts import schedule
@@ -15,8 +13,8 @@ from fastcas.inputs.batch import groups
 from fastcas.kernels.conditional import VANILLA
 from fastcas.models.lognormals import Lognormals
 from fastcas.pricing import grids
-from fastcas.pricing.exact import reduction, sensitivities
-from fastcas.pricing.request import PRICE, Request
+from fastcas.pricing.exact import reduction
+from fastcas.pricing.request import Request
 from fastcas.rotation.moments import MAX_DENSE, PILOT
 from fastcas.rotation.subspace import Rotation
 from fastcas.sums import methods
@@ -29,10 +27,7 @@ _COARSEST, _MOST_COARSEST = 8, 256
 
 def _problem(request: Request[Lognormals], dates: Schedule) -> ExponentialSums:
     triangular = request.settings.method != "auto" or request.rotation is not None
-    sums = reduction.to_sums(request, dates, triangular)
-    if request.names == PRICE:
-        return sums
-    return dataclasses.replace(sums, wanted=sensitivities.wanted(request, dates))
+    return reduction.to_sums(request, dates, triangular)
 
 
 def _fitter(sums: ExponentialSums, samples: int, seed: int) -> methods.Fit:

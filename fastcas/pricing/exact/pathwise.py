@@ -20,7 +20,7 @@ from fastcas.models.base import Assets
 from fastcas.models.lognormals import Lognormals
 from fastcas.pricing.exact import reduction
 from fastcas.pricing.exact.sensitivities import Table
-from fastcas.pricing.request import Request
+from fastcas.pricing.request import PRICE, Request
 from fastcas.rotation import subspace as rotations
 from fastcas.rotation.constraints import Constraint, Fixed
 from fastcas.rotation.moments import (
@@ -36,15 +36,21 @@ from fastcas.sums.problem import ExponentialSums, first_column
 def check_covered(request: Request[Assets]) -> Request[Lognormals]:
     """Return the request of one row, unless the paper has no Greeks for its contract."""
     options, models = request.contracts, request.models
-    plain = options.payoff == "vanilla" and request.assets == 1 and type(options.fixings) is not str
+    lognormal = isinstance(models, Lognormals) and models.carry is None and models.quanto is None
+    plain = (
+        lognormal
+        and options.payoff == "vanilla"
+        and request.assets == 1
+        and type(options.fixings) is not str
+    )
     if plain and isinstance(models, Lognormals) and all(c.ends is None for c in models.curves()):
         dates = schedule.discrete(options)
         if models.vols.values.all() and not dates.today.any() and dates.weights.any():
             return cast(Request[Lognormals], request)
     raise ValueError(
         f"method={request.settings.method!r} has Greeks only for vanilla options on one "
-        "Black-Scholes asset, with constant parameters, a positive vol and discrete fixings after "
-        "today: use method='auto'"
+        "Black-Scholes asset, with constant parameters, no quanto, a positive vol and discrete "
+        "fixings after today: use method='auto'"
     )
 
 
@@ -54,7 +60,7 @@ class _Greek:
     def __init__(self, request: Request[Lognormals]) -> None:
         self.name, self.seed, models = request.names[0], request.settings.seed, request.models
         dates = schedule.discrete(request.contracts)
-        self.sums = reduction.to_sums(request, dates, triangular=True)
+        self.sums = reduction.to_sums(dataclasses.replace(request, names=PRICE), dates, True)
         spot, maturity, times = (
             models.spots.item(),
             request.contracts.maturity.item(),
@@ -80,7 +86,7 @@ class _Greek:
     def problem(self, loadings: np.ndarray) -> ExponentialSums:
         """The sums whose output is the estimator, integrated along the given loadings."""
         constant, own, first, value = self.coefficients
-        table = Table(1, 1, len(loadings) + 1)
+        table = Table(1, np.zeros((1, len(loadings) + 1), bool))
         shares, edges, residuals = (table.rows(group)[0, 1:] for group in (SHARE, EDGE, RESIDUAL))
         along = own * loadings + first * loadings[0]
         table.add(0, ONE, shares, constant + along * loadings)

@@ -8,26 +8,53 @@ from fastcas import _checks
 from fastcas.contracts import schedule
 from fastcas.contracts.schedule import Schedule
 from fastcas.inputs.batch import largest, require
-from fastcas.kernels.gaussian import Market
+from fastcas.kernels import rolling
+from fastcas.kernels.gaussian import Market, Rolls
 from fastcas.models.lognormals import Lognormals
 from fastcas.paths import linear
-from fastcas.pricing.request import Request, levels
+from fastcas.pricing.exact import sensitivities
+from fastcas.pricing.exact.tracks import Tracks, tracks_of, weights_on
+from fastcas.pricing.request import PRICE, Request, levels
 from fastcas.sums.problem import MAX_DEVIATION, ExponentialSums
 
 MAX_TERMS = 20_000
 
 
-def _step_covariances(models: Lognormals, times: np.ndarray) -> np.ndarray:
-    """The covariances (rows, steps, assets, assets) of the log-returns up to each time."""
-    # Between these ends every rate is constant.
+def _pieces(models: Lognormals, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Times (rows, pieces) between which every vol is flat, and the piece that ends each step."""
     both = np.hstack([np.minimum(models.vols.breaks(), times[:, -1:]), times])
     order = np.argsort(both, axis=1, kind="stable")
-    ends = np.take_along_axis(both, order, axis=1)
-    pieces = models.covariance_rates(ends) * np.diff(ends, prepend=0.0)[:, None, None]
-    pieces = np.moveaxis(pieces, -1, 1).reshape(ends.size, *pieces.shape[1:3])
-    lasts = np.flatnonzero(order >= both.shape[1] - times.shape[1])
-    steps = np.add.reduceat(pieces, np.append(0, lasts[:-1] + 1))
+    _, lasts = np.nonzero(order >= both.shape[1] - times.shape[1])
+    return np.take_along_axis(both, order, axis=1), lasts.reshape(times.shape).copy()
+
+
+def _step_covariances(models: Lognormals, times: np.ndarray) -> np.ndarray:
+    """The covariances (rows, steps, assets, assets) of the log-returns up to each time."""
+    ends, lasts = _pieces(models, times)
+    vols, lengths = models.vols.at(ends).swapaxes(1, 2), np.diff(ends, prepend=0.0)[..., None]
+    pieces = (
+        (vols * lengths)[..., None] * vols[..., None, :] * models.correlations.matrices[:, None]
+    )
+    firsts = (lasts + np.arange(len(ends))[:, None] * ends.shape[1]).ravel()[:-1] + 1
+    steps = np.add.reduceat(pieces.reshape(ends.size, *pieces.shape[2:]), np.append(0, firsts))
     return steps.reshape(*times.shape, *steps.shape[1:])
+
+
+def _rolling(models: Lognormals, times: np.ndarray, tracks: Tracks, forwards: np.ndarray) -> Market:
+    """The market of terms that read only some of the assets."""
+    reads, (rows, steps) = tracks.reads[:, 1:].copy(), times.shape
+    runs = (np.diff(reads, prepend=-1) != 0).cumsum() - 1
+    size = (rows, runs[-1] + 1, reads.size)
+    rolls = Rolls(runs, np.zeros(size), np.zeros(size))
+    ends, lasts = _pieces(models, times)
+    vols = np.broadcast_to(models.vols.at(ends), (*models.spots.shape, ends.shape[1])).copy()
+    factors = np.zeros((rows, steps, len(reads), len(reads)))
+    lengths, matrices = (
+        np.diff(ends, prepend=0.0),
+        np.ascontiguousarray(models.correlations.matrices),
+    )
+    rolling.factorise(matrices, vols, lengths, lasts, reads, rolls, factors)
+    return Market(forwards, np.ones(times.shape), factors, rolls)
 
 
 def _check_deviations(models: Lognormals, times: np.ndarray) -> None:
@@ -44,14 +71,12 @@ def _check_deviations(models: Lognormals, times: np.ndarray) -> None:
 
 
 def noise(models: Lognormals, times: np.ndarray, triangular: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The `scales` and `factors` of a market, after checking that its variance is in range.
+    """The `scales` and `factors` of a market with a track for each asset.
 
     A `triangular` factor is the paper's standard construction, in whose variables rotations are
     given. Otherwise the factor has only as many columns as its rank.
     """
     vols, correlations = models.vols, models.correlations
-    if largest(vols.values) ** 2 * largest(times[:, -1]) > MAX_DEVIATION**2:
-        _check_deviations(models, times)
     if vols.ends is None:
         factors = correlations.factors[..., : correlations.ranks[0]]
         if triangular:
@@ -67,7 +92,7 @@ def noise(models: Lognormals, times: np.ndarray, triangular: bool) -> tuple[np.n
     return scales, np.ascontiguousarray(factors)
 
 
-def holdings(request: Request[Lognormals]) -> np.ndarray:
+def _holdings(request: Request[Lognormals]) -> np.ndarray:
     """What each asset adds to the basket today: (rows, assets)."""
     spots = request.models.spots
     if request.contracts.weights is None and spots.shape[1] == 1:
@@ -76,20 +101,29 @@ def holdings(request: Request[Lognormals]) -> np.ndarray:
 
 
 def to_sums(request: Request[Lognormals], dates: Schedule, triangular: bool) -> ExponentialSums:
-    """The problems of a request's prices."""
-    models, times, assets = request.models, dates.times, request.assets
-    if assets * times.shape[1] > MAX_TERMS:
+    """The problems of a request's outputs. Only a factor that is not `triangular` may roll."""
+    models, times, held = request.models, dates.times, _holdings(request)
+    tracks = tracks_of(dates, request.assets, may_roll=not triangular)
+    if len(tracks.reads) * times.shape[1] > MAX_TERMS:
         raise ValueError(
-            f"fixings and spot make {times.shape[1]:,} dates for {assets:,} assets; "
+            f"fixings and spot make {times.shape[1]:,} dates for {len(tracks.reads):,} assets; "
             f"the limit on their product is {MAX_TERMS:,}"
         )
-    held = holdings(request)
-    forwards = np.exp(models.growth(times)) * dates.weights[:, None] * held[..., None]
-    constants = dates.known
-    if np.count_nonzero(dates.today):
-        constants = constants + dates.today * held.sum(axis=1)
+    if largest(models.vols.values) ** 2 * largest(times[:, -1]) > MAX_DEVIATION**2:
+        _check_deviations(models, times)
+    (today, weights), growth = weights_on(tracks, dates), models.growth(times)
+    now, later = held, held[..., None]
+    if tracks.rolling:
+        now = tracks.pick(later, slice(1))[..., 0]
+        later, growth = (tracks.pick(values, slice(1, None)) for values in (later, growth))
+    forwards = np.ascontiguousarray(np.exp(growth) * weights * later).reshape(len(times), -1)
+    constants = dates.known + (today * now).sum(axis=1) if np.count_nonzero(today) else dates.known
     discounts = models.discounts(request.contracts.maturity[:, None])[:, 0]
-    return ExponentialSums(
-        Market(forwards.reshape(len(times), -1), *noise(models, times, triangular)),
-        levels(request.contracts, constants, discounts),
-    )
+    if tracks.rolling:
+        market = _rolling(models, times, tracks, forwards)
+    else:
+        market = Market(forwards, *noise(models, times, triangular))
+    wanted = None
+    if request.names != PRICE:
+        wanted = sensitivities.wanted(request, dates, tracks, today * now)
+    return ExponentialSums(market, levels(request.contracts, constants, discounts), wanted)

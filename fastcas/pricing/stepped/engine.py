@@ -199,8 +199,10 @@ def estimate_stepped(request: Request[Diffusions]) -> Outcome:
     reduction = Reduction(request, by_step)
     reduced = reduction.diffusion(None)
     # On a grid, part of a continuous average is fixed today; in truth none of it is.
-    strikes = request.contracts.strikes.repeat(len(reduced.forwards), axis=0)
-    levels = reduced.levels._replace(values=strikes) if reduction.continuous else reduced.levels
+    levels = reduced.levels
+    if reduction.continuous:
+        unfixed = request.contracts.strikes - reduction.known
+        levels = levels._replace(values=unfixed.repeat(len(reduced.forwards), axis=0))
     certain = balance(reduced.forwards, levels).one_sided.all(axis=0, keepdims=True)
 
     def known() -> np.ndarray:

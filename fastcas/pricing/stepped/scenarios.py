@@ -95,6 +95,11 @@ class Reduction:
         )
         self.mix = self.controls[: len(stencils)]
 
+    @property
+    def known(self) -> float:
+        """The part of the average that lies in the past."""
+        return float(self._weights(_Scenario())[1].known.item())
+
     def _count_steps(self, durations: np.ndarray) -> np.ndarray:
         steps = self.request.steps
         if not durations.any():
@@ -143,11 +148,13 @@ class Reduction:
         """The weight on the spot at each of `ends`, and the schedule that it comes from."""
         weights, stride = np.zeros(len(self.times)), scenario.stride
         if self._dates:
-            weights[np.cumsum(self._counts) - 1] = self._dates.weights[0]
+            weights[np.cumsum(self._counts) - 1] = self._dates.weights[0, 0]
             return weights[self.ends - 1], self._dates
         times = self.times[stride - 1 :: stride]
-        dates = schedule.trapezoid(self.request.contracts, times[None], scenario.elapsed)
-        weights[stride - 1 :: stride] = dates.weights[0]
+        options, stretch = self.request.contracts, 1 + scenario.stretch
+        longer = dataclasses.replace(options, maturity=options.maturity * stretch)
+        dates = schedule.trapezoid(longer, times[None] * stretch, scenario.elapsed)
+        weights[stride - 1 :: stride] = dates.weights[0, 0]
         return weights, dates
 
     def diffusion(self, direction: np.ndarray | None) -> Diffusion:
