@@ -5,7 +5,7 @@ module is private.
 """
 
 from fastcas._version import __version__
-from fastcas.book.api import price_book
+from fastcas.book.api import BookReport, book_report, price_book
 from fastcas.contracts.option import Option
 from fastcas.estimation.result import ConvergenceWarning, Estimate
 from fastcas.inputs.curve import Curve
@@ -26,6 +26,7 @@ from fastcas.rotation.subspace import Rotation
 __all__ = [
     "Black",
     "BlackScholes",
+    "BookReport",
     "ConvergenceWarning",
     "Curve",
     "Estimate",
@@ -41,6 +42,7 @@ __all__ = [
     "SteinStein",
     "Support",
     "__version__",
+    "book_report",
     "fit_rotation",
     "greeks",
     "integrate",

@@ -2,12 +2,14 @@
 
 import argparse
 import contextlib
+import hashlib
 import importlib.resources
+import itertools
 import os
 import shutil
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,12 @@ from fastcas._version import __version__
 from fastcas._warmup import warm_up
 from fastcas.book import executors
 from fastcas.book.chunks import Job
+from fastcas.book.desk import tables
 from fastcas.book.files import reading, terminal, writing
+from fastcas.book.files.dataframes import AddedColumns
 from fastcas.book.journal import Journal
 from fastcas.book.run import Run
+from fastcas.book.table import Table
 from fastcas.book.trades.columns import Naming
 from fastcas.book.trades.parsing import Conventions
 from fastcas.estimation.settings import METHODS, NAMES, read
@@ -29,7 +34,7 @@ _EXAMPLE = """example:
 
 exit status: 0 all rows priced; 1 some failed or missed the tolerance; 2 unusable file or flags"""
 # Flags that change no number, and so may differ when a run is resumed.
-_NOT_SETTINGS = ("command", "book", "output", "resume", "scheduler", "strict")
+_NOT_SETTINGS = ("command", "book", "output", "resume", "scheduler", "strict", "by", "risk")
 _INTERRUPTED, _CLOSED_PIPE = 130, 141
 
 
@@ -56,6 +61,13 @@ def _parser() -> argparse.ArgumentParser:
         "--ignore", action="append", metavar="NAME", help="pass a column through, without a warning"
     )
     add("--strict", action="store_true", help="refuse any other unread column but id")
+    add("--market", metavar="FILE", help="quotes by underlying, and strips of futures")
+    add("--correlations", metavar="FILE", help="a table of first, second, correlation")
+    add("--history", metavar="FILE", help="past fixings: a table of underlying, date, value")
+    add("--holidays", metavar="FILE", help="more closed days: a table of date, and any calendar")
+    add("--totals", metavar="FILE", help="write value and Greeks summed by underlying; - to print")
+    add("--by", action="append", metavar="COLUMN", help="sum the totals by this column too")
+    add("--risk", metavar="FILE", help="write each trade's Greeks with a line for each asset")
     add("--resume", action="store_true", help="continue an interrupted run to the same output")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://host:8786")
     add("--n", type=int, help="points in each replicate (default: 1024)")
@@ -78,14 +90,58 @@ def _say(message: object, *_: object, **__: object) -> None:
     print(text, file=sys.stderr)
 
 
-def _read_book(name: str, output: Path | None) -> bytes:
+def _read_input(name: str, outputs: Iterable[Path]) -> bytes:
     with contextlib.nullcontext(sys.stdin.buffer) if name == "-" else open(name, "rb") as file:
-        for path in [output, output.with_name(output.name + ".partial")] if output else []:
-            if path.is_file() and os.path.samestat(path.stat(), os.fstat(file.fileno())):
-                raise ValueError(
-                    f"{path} is the input, and is never overwritten: choose another output"
-                )
+        for output in outputs:
+            for path in (output, output.with_name(output.name + ".partial")):
+                if path.is_file() and os.path.samestat(path.stat(), os.fstat(file.fileno())):
+                    raise ValueError(
+                        f"{path} is the input, and is never overwritten: choose another output"
+                    )
         return reading.read_bytes(file)
+
+
+def _outputs(flags: argparse.Namespace, greeks: Sequence[str]) -> dict[str, Path]:
+    """The files to write, by flag. What is to be printed is left out."""
+    asked = {"output": flags.output or "-", "totals": flags.totals, "risk": flags.risk}
+    files = {flag: Path(name) for flag, name in asked.items() if name and name != "-"}
+    if flags.by and not flags.totals:
+        raise ValueError("--by needs --totals, with a file or - to print them")
+    if flags.risk and not {"delta", "gamma", "vega"} & set(greeks):
+        raise ValueError("--risk needs delta, gamma or vega among the --greeks")
+    if [*asked.values()].count("-") > 1 and not sys.stdout.isatty():
+        raise ValueError("only one table can go to a pipe: give the prices a file, with -o")
+    regular = [path.resolve() for path in files.values() if not writing.is_stream(path)]
+    if len(set(regular)) < len(regular):
+        raise ValueError("-o, --totals and --risk must be different files")
+    return files
+
+
+def _write(path: Path | None, table: Table, kept: list[int], results: AddedColumns) -> None:
+    if path:
+        writing.write_file(path, table, kept, results)
+    elif sys.stdout.isatty():
+        print(terminal.render(table, kept, results, shutil.get_terminal_size().columns), end="")
+    else:
+        writing.write_csv(sys.stdout.buffer, table, kept, results)
+
+
+def _write_summary(path: Path | None, columns: AddedColumns) -> None:
+    """Write totals or risk, whose labels come before the first number that has an error."""
+    labels = list(itertools.takewhile(lambda name: f"{name}_stderr" not in columns, columns))
+    results = {name: cells for name, cells in columns.items() if name not in labels}
+    rows = range(len(columns["underlying"]))
+    if not path and sys.stdout.isatty():  # There the error says how many failed.
+        labels, results = (
+            [name for name in labels if name != "failed"],
+            {"error": [""] * len(rows), **results},
+        )
+    _write(
+        path,
+        Table(list(labels), [columns[name] for name in labels], rows),
+        [*range(len(labels))],
+        results,
+    )
 
 
 def _naming(flags: argparse.Namespace) -> Naming:
@@ -96,7 +152,7 @@ def _naming(flags: argparse.Namespace) -> Naming:
             raise ValueError(f"--column must be THEIRS=OURS, as Expiry=maturity, got {pair!r}")
         if renamed.setdefault(theirs, ours) != ours:
             raise ValueError(f"--column reads {theirs!r} as both {renamed[theirs]!r} and {ours!r}")
-    return Naming.checked(renamed, flags.ignore, flags.strict)
+    return Naming.checked(renamed, flags.ignore, flags.strict, bool(flags.market))
 
 
 def _advance(run: Run, journal: Journal | None, scheduler: str | None) -> None:
@@ -118,31 +174,40 @@ def _advance(run: Run, journal: Journal | None, scheduler: str | None) -> None:
 def _price(flags: argparse.Namespace) -> int:
     given = {k: v for k, v in vars(flags).items() if v is not None and k not in _NOT_SETTINGS}
     greeks = check_greeks("--greeks", (flags.greeks or "").lower().replace(",", " ").split())
-    job = Job(greeks, read({name: given[name] for name in NAMES if name in given}))
-    output = Path(flags.output) if flags.output not in (None, "-") else None
+    job = Job(
+        greeks, read({name: given[name] for name in NAMES if name in given}), bool(flags.totals)
+    )
+    files, naming = _outputs(flags, greeks), _naming(flags)
+    output = files.get("output")
     resumable = output is not None and not writing.is_stream(output)
     if flags.resume and not resumable:
         raise ValueError("--resume needs -o, with the output file of the run to continue")
-    naming = _naming(flags)
-    data = _read_book(flags.book, output)
+    data, desk = _read_input(flags.book, files.values()), {}
     table = reading.read_table(data, flags.encoding, naming)
-    if output:
-        writing.check_output(output, len(table.lines))
+    for name in filter(given.get, tables.NAMES):
+        content = _read_input(given[name], files.values())
+        given[name] = hashlib.sha256(content).hexdigest()  # A resumed run must have the same.
+        try:
+            desk[name] = reading.read_table(content, flags.encoding, tables.naming_of(name, naming))
+        except ValueError as error:
+            raise ValueError(f"in the {name} table, {error}") from None
+    given.update({"totals": True} if flags.totals else {})
+    for flag, path in files.items():
+        writing.check_output(path, len(table.lines) * (flag != "totals"))
     conventions = Conventions(flags.valuation_date, flags.decimal, flags.date_order)
-    run = Run(table, job, conventions, naming)
+    run = Run(table, job, conventions, naming, desk)
+    by = run.columns_named(flags.by or ())
     journal = Journal(output, data, given, flags.resume) if output and resumable else None
     try:
         if journal:
             run.results.restore(journal.done.items())
             journal.done.clear()
         _advance(run, journal, flags.scheduler)
-        priced = (table, run.layout.kept, run.added_columns())
-        if output:
-            writing.write_file(output, *priced)
-        elif sys.stdout.isatty():
-            print(terminal.render(*priced, shutil.get_terminal_size().columns), end="")
-        else:
-            writing.write_csv(sys.stdout.buffer, *priced)
+        _write(output, table, run.layout.kept, run.added_columns())
+        if flags.totals:
+            _write_summary(files.get("totals"), run.totals(by))
+        if flags.risk:
+            _write_summary(files.get("risk"), run.risk())
     except (OSError, KeyboardInterrupt):
         if journal:
             _say("finished rows are saved: add --resume to continue")

@@ -105,3 +105,8 @@ def test_a_kink_along_the_line_is_not_left_to_quadrature():
 def test_pre_integration_that_misses_a_far_strike(method):
     far, model = fc.Option(175, 1, fixings=100), fc.BlackScholes(100, 0.2)
     assert_agrees(fc.price(far, model, method=method, n=64), fc.price(far, model))
+
+
+def test_a_tail_with_more_modes_than_a_mixture_holds_says_so():
+    with pytest.warns(fc.ConvergenceWarning, match="weakly correlated"):
+        assert not fc.LognormalSum(0, np.eye(60)).sf(1e4, n=16).converged

@@ -3,14 +3,11 @@
 import datetime
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Protocol, TypeVar, Unpack, overload
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, Unpack, overload
 
 import numpy as np
 
-from fastcas._checks import warn
-from fastcas.estimation.result import ConvergenceWarning
-from fastcas.estimation.settings import Keywords, read
-from fastcas.pricing.request import check_greeks
+from fastcas.estimation.settings import Keywords
 
 Column = list[Any] | np.ndarray  # A column that passes through may hold anything.
 Day = datetime.date | np.datetime64 | str
@@ -28,7 +25,9 @@ _Frame = TypeVar("_Frame", bound=Frame)
 _Plain = str | os.PathLike[str] | Mapping[str, object]
 
 
-class _BookKeywords(Keywords, total=False):
+class BookKeywords(Keywords, total=False):
+    """The keywords of `price_book`."""
+
     greeks: str | Sequence[str]
     valuation_date: Day | None
     executor: object
@@ -38,12 +37,16 @@ class _BookKeywords(Keywords, total=False):
     columns: Mapping[str, str] | None
     ignore: str | Iterable[str] | None
     strict: bool
+    market: _Plain | Frame | None
+    correlations: _Plain | Frame | None
+    history: _Plain | Frame | None
+    holidays: _Plain | Frame | Sequence[Day] | None
 
 
 @overload
-def price_book(book: _Plain, **keywords: Unpack[_BookKeywords]) -> dict[str, Column]: ...
+def price_book(book: _Plain, **keywords: Unpack[BookKeywords]) -> dict[str, Column]: ...
 @overload
-def price_book(book: _Frame, **keywords: Unpack[_BookKeywords]) -> _Frame: ...
+def price_book(book: _Frame, **keywords: Unpack[BookKeywords]) -> _Frame: ...
 def price_book(
     book: _Plain | Frame,
     *,
@@ -56,6 +59,10 @@ def price_book(
     columns: Mapping[str, str] | None = None,
     ignore: str | Iterable[str] | None = None,
     strict: bool = False,
+    market: _Plain | Frame | None = None,
+    correlations: _Plain | Frame | None = None,
+    history: _Plain | Frame | None = None,
+    holidays: _Plain | Frame | Sequence[Day] | None = None,
     **settings: Unpack[Keywords],
 ) -> object:
     """Price a table with one contract in each row.
@@ -82,6 +89,16 @@ def price_book(
         Columns to pass through unread, and without a warning.
     strict : bool
         Refuse a book with any other unread column but ``id``.
+    market : table, optional
+        ``underlying`` and any model's columns, for the cells that a trade leaves empty. Rows with
+        an ``expiry`` and a ``forward`` are a strip of futures. Each table may be of any kind that
+        `book` may.
+    correlations : table, optional
+        ``first``, ``second`` and ``correlation``.
+    history : table, optional
+        ``underlying``, ``date`` and ``value``: the fixings before the valuation date.
+    holidays : table or sequence of dates, optional
+        ``date``, and optionally ``calendar``: more closed days.
     **settings
         As for `price`. With ``seed=None``, the output's ``seed`` column has the one drawn.
 
@@ -90,7 +107,7 @@ def price_book(
     table
         Of the kind that was given; a dict of columns for a path. It adds ``price``, ``stderr``,
         ``bias``, ``converged``, each Greek with its ``_stderr``, and ``error``, which is empty
-        unless the row could not be priced.
+        unless the row could not be priced. With ``quantity`` or ``side`` it adds ``value`` too.
 
     Raises
     ------
@@ -110,25 +127,79 @@ def price_book(
     array([13.5891,  4.292 ])
     """
     # Reading books takes a tenth of a second to import, which a single price need not wait for.
-    from fastcas.book.chunks import Job
-    from fastcas.book.files import reading
-    from fastcas.book.files.dataframes import from_object, with_results
-    from fastcas.book.run import Run
-    from fastcas.book.trades.columns import Naming
-    from fastcas.book.trades.parsing import Conventions
+    from fastcas.book import calls
 
-    job = Job(check_greeks("greeks", greeks), read(settings))
-    naming = Naming.checked(columns, ignore, strict)
-    if isinstance(book, str | os.PathLike):
-        with open(book, "rb") as file:
-            table = reading.read_table(reading.read_bytes(file), encoding, naming)
-        table.source = None
-    else:
-        table = from_object(book)
-    run = Run(table, job, Conventions(valuation_date, decimal, date_order), naming)
-    for _ in run.advance(executor):
-        pass
-    if missed := run.results.missed():
-        warn(f"{missed} rows missed their tolerance: see the converged column", ConvergenceWarning)
-    drawn = settings.get("seed", 0) is None
-    return with_results(table, run.layout.kept, run.added_columns(with_seed=drawn))
+    keywords: BookKeywords = {
+        "greeks": greeks,
+        "valuation_date": valuation_date,
+        "executor": executor,
+        "decimal": decimal,
+        "date_order": date_order,
+        "encoding": encoding,
+        "columns": columns,
+        "ignore": ignore,
+        "strict": strict,
+        "market": market,
+        "correlations": correlations,
+        "history": history,
+        "holidays": holidays,
+    }
+    return calls.priced(book, {**keywords, **settings})
+
+
+_Table = TypeVar("_Table")
+
+
+class BookReport(NamedTuple, Generic[_Table]):
+    """Three tables, each of the kind that the book was.
+
+    Attributes
+    ----------
+    trades : table
+        What `price_book` returns.
+    totals : table
+        Value and Greeks, times quantity, summed by group, by underlying and by futures contract.
+    risk : table
+        Delta, gamma and vega per unit, with a line for each asset of each trade.
+    """
+
+    trades: _Table
+    totals: _Table
+    risk: _Table
+
+
+@overload
+def book_report(
+    book: _Plain, *, by: str | Sequence[str] = (), **keywords: Unpack[BookKeywords]
+) -> BookReport[dict[str, Column]]: ...
+@overload
+def book_report(
+    book: _Frame, *, by: str | Sequence[str] = (), **keywords: Unpack[BookKeywords]
+) -> BookReport[_Frame]: ...
+def book_report(
+    book: _Plain | Frame, *, by: str | Sequence[str] = (), **keywords: Unpack[BookKeywords]
+) -> BookReport[Any]:
+    """Price a book, and sum its positions.
+
+    Parameters
+    ----------
+    book : table
+    by : str or sequence of str
+        Columns of the book. Each gets totals of its own, after those of the whole book.
+    **keywords
+        As for `price_book`.
+
+    Returns
+    -------
+    BookReport
+
+    Examples
+    --------
+    >>> import fastcas as fc
+    >>> book = {"strike": 70, "maturity": 1, "forward": 70, "vol": 0.3, "quantity": [5, -3]}
+    >>> fc.book_report(book).totals["value"].round(4)
+    array([16.6929])
+    """
+    from fastcas.book import calls
+
+    return BookReport(*calls.reported(book, [by] if isinstance(by, str) else by, keywords))

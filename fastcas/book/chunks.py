@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastcas import _checks, _version
-from fastcas.book.results import Finished, Priced
+from fastcas.book.results import REPLICATES, Finished, Priced, stderr_name
 from fastcas.book.trades import columns
 from fastcas.contracts.option import Option
 from fastcas.estimation.outcome import NOT_FINITE, Outcome
@@ -36,6 +36,7 @@ class Job:
 
     greeks: tuple[str, ...]
     settings: Settings
+    replicates: bool = False  # whether each result keeps its replicates, for totals
     version: str = _version.__version__
 
 
@@ -58,6 +59,40 @@ def _take(given: dict[str, Column], kind: type[Described[BatchType]], count: int
     return batched(kind, {name: given.pop(name) for name in forms_of(kind) if name in given}, count)
 
 
+def _shape_weights(given: dict[str, Column], count: int) -> None:
+    """Make a matrix of a flat list that has weights for every fixing, or of a trade on strips."""
+    legs, after, until = (given.pop(name, None) for name in columns.STRIP)
+    prices, weights, fixings = (
+        given.get("spot", given.get("forward")),
+        given.get("weights"),
+        given.get("fixings", 1),
+    )
+    if not isinstance(prices, np.ndarray) or not isinstance(fixings, np.ndarray | int):
+        if legs is not None:
+            raise ValueError("a continuous average cannot roll between futures: give its fixings")
+        return
+    dates = fixings if isinstance(fixings, int) else fixings[0].size
+    width = int(legs.max()) + 1 if isinstance(legs, np.ndarray) else prices[0].size
+    if isinstance(weights, np.ndarray) and weights[0].size == dates * width and dates > 1:
+        given["weights"] = weights = weights.reshape(count, dates, width)
+    if not isinstance(legs, np.ndarray):
+        return
+    if prices[0].size != legs.shape[1]:
+        raise ValueError(
+            f"the fixings read {legs.shape[1]} futures, and the trade gives {prices[0].size} prices"
+        )
+    if given.get("payoff") == "average_strike":
+        raise ValueError("payoff='average_strike' cannot be combined with a roll between futures")
+    weights = np.full((count, width), 1 / width) if weights is None else np.asarray(weights)
+    if weights.ndim < 3 and weights[0].size != width:
+        raise ValueError(f"weights has {weights[0].size} values, and underlying has {width}")
+    evenly = np.asarray(given["maturity"])[:, None] * np.arange(1, dates + 1) / dates
+    times = (evenly if isinstance(fixings, int) else fixings.reshape(count, -1))[..., None]
+    reads = (times > np.asarray(after)[:, None]) & (times <= np.asarray(until)[:, None])
+    by_leg = weights.reshape(count, -1, width)
+    given["weights"] = np.take_along_axis(by_leg, legs.astype(int)[:, None], axis=2) * reads
+
+
 def _refuse_unused(name: str, column: Column, model: str) -> None:
     rule = f"be empty for model {model}"
     if not isinstance(column, np.ndarray):
@@ -69,6 +104,8 @@ def _refuse_unused(name: str, column: Column, model: str) -> None:
 def _request(given: dict[str, Column], count: int, job: Job) -> Request[Assets]:
     """Check some ladders' arguments, as the constructors and `price` would."""
     model, steps, scheme = (given.pop(name, None) for name in ("model", "steps", "scheme"))
+    if "maturity" in given:
+        _shape_weights(given, count)
     contracts, models = _take(given, Option, count), _take(given, columns.model_of(model), count)
     if isinstance(steps, np.ndarray):
         raise _checks.refuse("steps", "be an integer", steps[0])
@@ -104,7 +141,7 @@ def _checked(piece: Piece, job: Job) -> tuple[Request[Assets] | None, np.ndarray
 
 
 def _by_name(
-    request: Request[Assets], outcome: Outcome, places: np.ndarray
+    request: Request[Assets], outcome: Outcome, places: np.ndarray, job: Job
 ) -> dict[str, np.ndarray]:
     """The output's columns, at these flat indices of ladder and strike."""
 
@@ -116,8 +153,11 @@ def _by_name(
 
     found = {}
     for name, table in request.columns().items():
-        outputs, error = table[0].ravel(), "stderr" if name == "price" else f"{name}_stderr"
+        outputs, error = table[0].ravel(), stderr_name(name)
         found[name], found[error] = pick(outcome.value, outputs), pick(outcome.stderr, outputs)
+        if job.replicates:
+            each = [pick(values, outputs) for values in outcome.replicates.swapaxes(0, 1)]
+            found[name + REPLICATES] = np.stack(each, axis=1)
         if name == "price":
             found["bias"] = pick(outcome.bias, outputs)
             found["converged"] = pick(outcome.converged, outputs)
@@ -137,7 +177,9 @@ def _price_piece(piece: Piece, job: Job, finished: Finished) -> None:
             place[own[finite]] = np.flatnonzero(finite)
             mine = np.flatnonzero(place[ladder_of] >= 0)
             places = place[ladder_of[mine]] * piece.strikes + rung_of[mine]
-            finished.priced.append(Priced(piece.rows[mine], _by_name(request, outcome, places)))
+            finished.priced.append(
+                Priced(piece.rows[mine], _by_name(request, outcome, places, job))
+            )
     for i in np.flatnonzero(np.isin(ladder_of, list(causes))) if causes else ():
         finished.causes[piece.rows.item(i)] = causes[ladder_of.item(i)]
 

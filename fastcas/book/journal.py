@@ -4,7 +4,8 @@ It is JSON, one value to a line. The first is `{"format": 1, "book": SHA-256 of 
 "settings": the flags that were given, "versions": those of fastcas that wrote it}`. Each other is a
 list of `[row, result]`, with the result as `results.Entry` describes it.
 
-The first release wrote no "versions". It reads as `[null]`, and that release ignores the key.
+A run with totals writes format 2, whose results end in their replicates. The first release wrote
+no "versions". It reads as `[null]`, and that release ignores the key.
 """
 
 import contextlib
@@ -19,7 +20,7 @@ from pathlib import Path
 from fastcas._version import __version__
 from fastcas.book.results import Entry
 
-FORMAT = 1
+FORMAT, _WITHOUT_REPLICATES = 2, 1
 
 
 def _line(value: object) -> bytes:
@@ -34,7 +35,7 @@ class Journal:
     ) -> None:
         self.path = output.with_name(output.name + ".partial")
         self._header: dict[str, object] = {
-            "format": FORMAT,
+            "format": FORMAT if settings.get("totals") else _WITHOUT_REPLICATES,
             "book": hashlib.sha256(book).hexdigest(),
             "settings": settings,
             "versions": [__version__],

@@ -3,6 +3,7 @@
 The plan depends on the book alone, so neither an executor nor a restart changes a number.
 """
 
+import collections
 import dataclasses
 import itertools
 from collections.abc import Iterator
@@ -58,7 +59,7 @@ def _shapes(parsed: dict[str, Parsed], rows: int) -> np.ndarray:
     """A key for each row, equal where the rows' cells are of the same kinds and sizes."""
     keys = np.zeros(rows, int)
     for name, column in parsed.items():
-        sizes, form = column.sizes.astype(int), columns.forms()[name]
+        sizes, form = column.sizes.astype(int) * (column.kinds != Kind.EMPTY), columns.forms()[name]
         if isinstance(form, List) and form.padded:
             sizes = np.frexp(sizes)[1]  # Lists of about one length are padded to the longest.
         codes = (sizes - sizes.min()) * KINDS + column.kinds
@@ -73,10 +74,7 @@ def _contents(parsed: dict[str, Parsed]) -> Iterator[np.ndarray]:
     """Integers that are all equal for rows whose cells are, but for the strike and the kind."""
     for name, column in parsed.items():
         if name not in _RUNG_COLUMNS:
-            bits = np.where(column.kinds == Kind.NUMBER, column.firsts().view(int), column.starts)
-            yield from filter(
-                _varies, (bits * (column.kinds != Kind.COUNT) * (column.kinds > 0), column.sizes)
-            )
+            yield from filter(_varies, column.identity())
 
 
 def _changes(order: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
@@ -123,13 +121,10 @@ def _ladders(parsed: dict[str, Parsed], rows: int) -> Iterator[Ladders]:
 def _share_of_chunk(parsed: dict[str, Parsed], ladders: Ladders, job: Job) -> float:
     """How much of a chunk one of these ladders takes."""
     first, strikes = ladders.rungs[0, :1], ladders.rungs.shape[1]
-    own = {
-        name: parsed[name].take(first) for name in ("model", "spot", "fixings") if name in parsed
-    }
-    assets, dates = (
-        max(own[n].lengths().item(), 1) if n in own else 1 for n in ("spot", "fixings")
-    )
-    kind = columns.model_of(own["model"].column(np.arange(1)) if "model" in own else None)
+    own = {name: column.take(first) for name, column in parsed.items()}
+    lengths = collections.defaultdict(int, {name: own[name].lengths().item() for name in own})
+    assets, dates = max(lengths["spot"], lengths["forward"], 1), max(lengths["fixings"], 1)
+    kind = columns.model_of(own["model"].value(0) if "model" in own else None)
     weight = 1.0 + (assets * dates + 4 * strikes) // 128
     if issubclass(kind, StochasticVolatility):
         weight *= _GRIDDED

@@ -9,8 +9,16 @@ from fastcas.book.files.dataframes import Added
 from fastcas.book.trades.columns import RESULTS
 
 # A row in a journal: its cause of failure, or its value under each of `Results.names`. A Greek of
-# several assets is a list.
+# several assets is a list. For totals, the replicates of the price and of each Greek follow.
 Entry = str | Sequence[float | bool | list[float]]
+
+
+REPLICATES = "_replicates"
+
+
+def stderr_name(name: str) -> str:
+    """The column of an output's standard error."""
+    return "stderr" if name == "price" else f"{name}_stderr"
 
 
 class Priced(NamedTuple):
@@ -35,8 +43,10 @@ class Finished(NamedTuple):
 class Results:
     """A row keeps the first result that it is given."""
 
-    def __init__(self, rows: int, greeks: Sequence[str]) -> None:
+    def __init__(self, rows: int, greeks: Sequence[str], replicates: bool) -> None:
+        self.greeks = greeks
         self.names = [*RESULTS, *(greek + end for greek in greeks for end in ("", "_stderr"))]
+        self._stored = self.names + [name + REPLICATES for name in ("price", *greeks) if replicates]
         self.done = np.zeros(rows, bool)
         self.priced: list[Priced] = []
         self.errors: dict[int, str] = {}
@@ -61,7 +71,7 @@ class Results:
         """Rows as a journal holds them."""
         found: list[tuple[int, Entry]] = list(finished.causes.items())
         for rows, numbers in finished.priced:
-            values = zip(*(numbers[name].tolist() for name in self.names), strict=True)
+            values = zip(*(numbers[name].tolist() for name in self._stored), strict=True)
             found += zip(rows.tolist(), values, strict=True)
         return found
 
@@ -73,12 +83,14 @@ class Results:
             if isinstance(entry, str):
                 causes[row] = entry
             else:
-                sizes = tuple([len(value) for value in entry if isinstance(value, list)])
+                sizes = tuple([np.size(value) for value in entry if isinstance(value, list)])
                 alike.setdefault(sizes, {})[row] = entry
         priced = [
             Priced(
                 np.array(list(rows)),
-                dict(zip(self.names, map(np.array, zip(*rows.values(), strict=True)), strict=True)),
+                dict(
+                    zip(self._stored, map(np.array, zip(*rows.values(), strict=True)), strict=True)
+                ),
             )
             for rows in alike.values()
         ]

@@ -112,7 +112,7 @@ def _slopes(times: Numbers, totals: np.ndarray) -> np.ndarray:
 
 
 def of_implied_vols(quoted: Curve, dates: Sequence[str] | None = None) -> Curve:
-    """The forward volatilities of a curve of implied ones. A refusal names times, or their `dates`."""
+    """The forward volatilities of implied ones. A refusal names the times, or their `dates`."""
     totals = np.square(quoted.values) * quoted.times
     if len(falls := np.flatnonzero(totals[1:] < totals[:-1] * (1 - 1e-12))):
         names, i = dates or [f"time {time:g}" for time in quoted.times], falls[0]
@@ -151,6 +151,19 @@ class Curves(Batch):
         for asset, (values, breaks) in enumerate(curves):
             padded[0, asset, : len(values)], ends[0, asset, : len(breaks)] = values, breaks
         return cls(padded, ends, listed)
+
+    def rates(self, row: int) -> tuple[Rate, ...]:
+        """One row's curves as objects. The last piece has no end, so any later time will do."""
+        ends = np.full(self.values.shape, np.inf) if self.ends is None else self.ends
+        found: list[Rate] = []
+        for values, own in zip(self.values[row], ends[row], strict=True):
+            breaks = own[own < np.inf].tolist()
+            found.append(
+                Curve([*breaks, 2 * breaks[-1]], values[: len(breaks) + 1])
+                if breaks
+                else values.item(0)
+            )
+        return tuple(found)
 
     def shown(self, row: int) -> object:
         """One row's values, for a message."""

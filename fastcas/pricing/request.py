@@ -19,7 +19,7 @@ from fastcas.rotation.subspace import Rotation
 GREEKS = ("delta", "gamma", "vega", "rho", "theta", "maturity_theta")
 PRICE = ("price",)
 # How many axes over the assets each output has.
-_ASSET_AXES = {"delta": 1, "vega": 1, "gamma": 2}
+ASSET_AXES = {"delta": 1, "vega": 1, "gamma": 2}
 _MAX_OUTPUTS = 2**18
 
 Models = TypeVar("Models", bound=Assets, covariant=True)
@@ -70,13 +70,13 @@ class Request(Batch, Generic[Models]):
     @property
     def per_rung(self) -> int:
         """How many outputs one strike has."""
-        return sum([self.assets ** _ASSET_AXES.get(name, 0) for name in self.names])
+        return sum([self.assets ** ASSET_AXES.get(name, 0) for name in self.names])
 
     def columns(self) -> dict[str, np.ndarray]:
         """For each name, the indices of its outputs: (strikes, assets, ...)."""
         table, found, first = np.arange(self.rungs * self.per_rung).reshape(self.rungs, -1), {}, 0
         for name in self.names:
-            shape = (self.assets,) * _ASSET_AXES.get(name, 0)
+            shape = (self.assets,) * ASSET_AXES.get(name, 0)
             end = first + self.assets ** len(shape)
             found[name], first = table[:, first:end].reshape(-1, *shape), end
         return found

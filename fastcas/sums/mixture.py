@@ -13,15 +13,15 @@ from fastcas.kernels.frame import Frame
 from fastcas.paths import launcher
 from fastcas.sums.problem import ExponentialSums
 
-_VARIABLES, _STARTS, _LEVELS, _COMPONENTS = 64, 48, 8, 64
+_VARIABLES, _STARTS, _LEVELS, _COMPONENTS = 64, 48, 8, 128
 _APART = 1.5  # Components closer than this, in standard deviations, are one.
 _OUT_OF_REACH = 3.5  # A nearer mode is found by the widened points around the origin.
 _RELEVANT = 16.0  # A mode whose squared distance exceeds the nearest's by this holds little mass.
+_BOUNDED = 2.5  # A term this far from every component has a tail that the points would miss.
 _UNSEEN = 4.0  # Plain points would miss a mode this far out.
 INCOMPLETE = (
-    f"so far out in the tail, each of more than {_STARTS} weakly correlated terms can reach the "
-    "level alone, and only some of those ways were sampled: the tail may be too low by more than "
-    "its error bar"
+    "so many weakly correlated terms can each decide the result alone that only some of them were "
+    "sampled where they do: the value may be off by more than its error bar"
 )
 
 
@@ -60,6 +60,16 @@ def _modes(forwards: np.ndarray, slopes: np.ndarray, level: float, x: np.ndarray
     return x[distances < min(distances.min() + _RELEVANT, 38.0**2)]
 
 
+def _cover(places: np.ndarray, chosen: list[np.ndarray], most: int) -> float:
+    """Add the furthest place to `chosen` until all are near one; return the squared gap left."""
+    gaps = np.full(len(places), np.inf)
+    for component in chosen:  # The list grows as it is walked.
+        gaps = np.minimum(gaps, np.square(places - component).sum(axis=1))
+        if component is chosen[-1] and len(chosen) < most and gaps.max(initial=0.0) > _APART**2:
+            chosen.append(places[gaps.argmax()])
+    return float(gaps.max(initial=0.0))
+
+
 def fit(sums: ExponentialSums, frame: Frame, loadings: np.ndarray) -> Mixture:
     """The mixture for one problem."""
     sweep = launcher.increments(frame)
@@ -67,7 +77,6 @@ def fit(sums: ExponentialSums, frame: Frame, loadings: np.ndarray) -> Mixture:
     residuals = sums.loadings(sweep.at(np.eye(leading, sweep.dim)))
     slopes = np.column_stack([loadings, residuals])[forwards != 0]
     forwards = forwards[forwards != 0]
-    # Each term's mean comes from around its own slopes: a component there bounds the term.
     own = _spread(slopes, _STARTS)
     lengths = np.sqrt(np.square(own).sum(axis=1, keepdims=True)) + 1e-30
     starts = np.vstack([np.zeros(leading + 1), 6.0 * own / lengths])
@@ -76,14 +85,12 @@ def fit(sums: ExponentialSums, frame: Frame, loadings: np.ndarray) -> Mixture:
     if len(levels) > 1:  # The modes of the levels in between lie on the way to these.
         modes = np.concatenate([share * modes for share in (1.0, 0.8, 0.6, 0.4)])
     modes = modes[np.square(modes).sum(axis=1) > _OUT_OF_REACH**2]
-    # A term that is a small share of the sum needs one only at a larger variance.
-    shares = _spread(np.abs(forwards), _STARTS) / np.abs(forwards).sum()
-    heavy = np.square(own[:, 1:]).sum(axis=1) + np.log(shares) > _APART**2 - 1
-    places = np.concatenate([np.zeros((1, leading)), own[heavy, 1:], modes])
-    chosen, gaps = [np.zeros(leading)], np.square(places).sum(axis=1)
-    while gaps.max() > _APART**2 and len(chosen) < _COMPONENTS:
-        chosen.append(places[gaps.argmax()])
-        gaps = np.minimum(gaps, np.square(places - chosen[-1]).sum(axis=1))
+    # Each term's mean comes from around its own slopes: a component there bounds the term. So
+    # those come first, since one term that is left unbounded can hold most of the variance.
+    chosen = [np.zeros(leading)]
+    uncovered = _cover(slopes[:, 1:], chosen, _COMPONENTS)
+    _cover(modes, chosen, max(len(chosen) + _COMPONENTS // 8, _COMPONENTS // 2))
     # If nearly every start found a far mode of its own, so would the terms that had no start.
     distant = sum(np.square(place).sum() > _UNSEEN**2 for place in chosen)
-    return Mixture(np.array(chosen), len(forwards) <= _STARTS or distant < _STARTS // 2)
+    all_modes = len(forwards) <= _STARTS or distant < _STARTS // 2
+    return Mixture(np.array(chosen), all_modes and uncovered < _BOUNDED**2)

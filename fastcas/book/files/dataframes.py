@@ -1,6 +1,7 @@
 """Tables in memory: a book from a frame, an Arrow table or a dict, and back to the same kind."""
 
 import datetime
+import importlib
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -205,6 +206,15 @@ def with_results(table: Table, kept: list[int], results: AddedColumns) -> Foreig
         c.tolist() if isinstance(c, np.ndarray) else c for c in map(table.columns.__getitem__, kept)
     )
     return {**dict(zip(names, lists, strict=True)), **results}
+
+
+def like(source: Foreign, columns: AddedColumns) -> Foreign:
+    """A new table of the kind of `source`, or a dict."""
+    library = _library(source)
+    if library == "pyarrow":
+        return to_arrow(Table([], [], range(0)), [], columns)
+    typed = {name: _one_type(cells) for name, cells in columns.items()}
+    return importlib.import_module(library).DataFrame(typed) if library else dict(columns)
 
 
 def to_arrow(table: Table, kept: list[int], results: AddedColumns) -> Foreign:

@@ -9,7 +9,7 @@ from types import ModuleType
 
 from fastcas import _checks
 from fastcas._checks import warn
-from fastcas.book.files.records import HEADER_WITHIN, NO_HEADER, Likeness, Rows, collect
+from fastcas.book.files.records import HEADER_WITHIN, Likeness, Rows, collect, no_header
 from fastcas.book.table import LONG_CELL, MAX_CELL, Table
 from fastcas.book.trades.columns import Naming
 
@@ -104,7 +104,7 @@ def read_text(data: bytes, encoding: str | None, naming: Naming) -> Table:
     }
     headers = [start for start in likeness if likeness[start].is_header]
     if not headers:
-        raise ValueError(NO_HEADER)
+        raise no_header(naming)
     skipped, delimiter = max(headers, key=likeness.__getitem__)
     lines = itertools.islice(_lines(text), skipped, None)
     return collect(_split(lines, delimiter, skipped), delimiter, len(data))

@@ -19,13 +19,18 @@ from fastcas.book.trades.vocabulary import OTHER_NAMES
 
 HEADER_WITHIN = 100  # Rows of titles and notes that may come before the header.
 _BLOCK = 8192
-NO_HEADER = (
-    f"no header row found: one of the first {HEADER_WITHIN} rows must name the columns, "
-    "such as strike, maturity, spot and vol (--column reads other names as these)"
-)
 
 # Each row's number in its file, and its cells.
 Rows = Iterable[tuple[int, list[Cell]]]
+
+
+def no_header(naming: Naming) -> ValueError:
+    """The error for a file in which no row names the columns."""
+    usual = "strike, maturity, spot and vol (--column reads other names as these)"
+    return ValueError(
+        f"no header row found: one of the first {HEADER_WITHIN} rows must name the columns, "
+        f"such as {', '.join(naming.known[:4]) or usual}"
+    )
 
 
 class Likeness(NamedTuple):
@@ -33,6 +38,7 @@ class Likeness(NamedTuple):
 
     arguments: int
     other_names: int
+    enough: int = 2
 
     @classmethod
     def of(cls, row: list[Cell], naming: Naming) -> "Likeness":
@@ -42,12 +48,13 @@ class Likeness(NamedTuple):
         return cls(
             len(set(naming.read_as(texts)) - {None}),
             sum(not squashed.isdisjoint(names) for names in OTHER_NAMES.values()),
+            1 if naming.required == ("date",) else 2,  # Holidays need only the one column.
         )
 
     @property
     def is_header(self) -> bool:
         """Whether that is enough to go on, if only to say what is wrong with it."""
-        return self.arguments + self.other_names >= 2
+        return self.arguments + self.other_names >= self.enough
 
 
 def is_blank(cell: Cell) -> bool:

@@ -139,6 +139,13 @@ def _result_columns(results: AddedColumns) -> tuple[list[_Column], list[_Column]
     """Those of the price, and those of the Greeks. `bias` and `converged` show if needed."""
     names = {bare(name): name for name in results}
     cells = {bare(name): list(column) for name, column in results.items()}
+    greeks = [
+        _greek_column(name, cells[name], cells[name + "_stderr"])
+        for name in cells
+        if name + "_stderr" in cells
+    ]
+    if "price" not in cells:
+        return [], greeks
     priced = [row for row, error in enumerate(cells["error"]) if not error]
 
     def column(name: str, texts: Iterator[str]) -> _Column:
@@ -156,11 +163,6 @@ def _result_columns(results: AddedColumns) -> tuple[list[_Column], list[_Column]
         prices.append(column("bias", map(_error, bias)))
     if not all(converged):
         prices.append(column("converged", map(as_text, converged)))
-    greeks = [
-        _greek_column(name, cells[name], cells[name + "_stderr"])
-        for name in cells
-        if name + "_stderr" in cells
-    ]
     return prices, greeks
 
 
@@ -204,12 +206,13 @@ def render(table: Table, kept: list[int], results: AddedColumns, room: int) -> s
     ]
     # Heston's `theta` and `rho` give way to the Greeks, whose names then need no prefix.
     inputs = [column for column in inputs if all(column.name != greek.name for greek in greeks)]
-    while len(inputs) > 1 and _span(inputs + prices + greeks) > room:
+    labels = 1 if prices else len(inputs)  # Totals are known only by all of their labels.
+    while len(inputs) > labels and _span(inputs + prices + greeks) > room:
         inputs.pop()
     blocks = [inputs + prices]
     for greek in greeks:
         if _span([*blocks[-1], greek]) > room:
-            blocks.append(inputs[:1])
+            blocks.append(inputs[:labels])
         blocks[-1].append(greek)
     errors = next(list(cells) for name, cells in results.items() if bare(name) == "error")
     bracketed = any("(" in text for greek in greeks for cell in greek.cells for text in cell)

@@ -11,7 +11,7 @@ from typing import Any
 
 from fastcas import _checks
 from fastcas._checks import warn
-from fastcas.book.files.records import HEADER_WITHIN, NO_HEADER, Likeness, collect, is_blank
+from fastcas.book.files.records import HEADER_WITHIN, Likeness, collect, is_blank, no_header
 from fastcas.book.files.survey import SHEET_ROWS, Area, Part, survey
 from fastcas.book.table import (
     CELL_BYTES,
@@ -23,7 +23,6 @@ from fastcas.book.table import (
     check_expansion,
     is_empty,
 )
-from fastcas.book.trades import columns
 from fastcas.book.trades.columns import Naming
 from fastcas.book.trades.vocabulary import MEANT_AS_PERCENT
 
@@ -147,6 +146,7 @@ class _Header:
     row: int
     names: list[Cell]
     arguments: list[str | None]
+    naming: Naming
 
     @classmethod
     def find(cls, sheet: _Sheet, naming: Naming) -> "_Header | None":
@@ -156,11 +156,11 @@ class _Header:
         if not rows:
             return None
         row = max(rows, key=likeness.__getitem__)
-        return cls(sheet, row, top[row], naming.read_as(top[row]))
+        return cls(sheet, row, top[row], naming.read_as(top[row]), naming)
 
     def shortfall(self) -> tuple[int, bool]:
         """How far the sheet is from a whole book: the columns it lacks, and if it is empty."""
-        return len(columns.absent(self.arguments)), self.sheet.part.rows[-1] == self.row
+        return len(self.naming.absent(self.arguments)), self.sheet.part.rows[-1] == self.row
 
     def is_repeated_by(self, cells: list[Cell]) -> bool:
         """Whether a row holds only names, as the second does of a header merged over two."""
@@ -182,7 +182,7 @@ def _read(data: bytes, naming: Naming) -> tuple[Table, _Header, list[_Header]]:
     headers = [header for sheet in sheets if (header := _Header.find(sheet, naming))]
     visible = [header for header in headers if not header.sheet.hidden]
     if not headers:
-        raise ValueError(NO_HEADER)
+        raise no_header(naming)
     if not visible:
         raise ValueError(f"only sheet {headers[0].title()} has a header: unhide it to price it")
     chosen = min(visible, key=_Header.shortfall)

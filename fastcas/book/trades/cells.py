@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 
 import numpy as np
 
@@ -18,14 +19,17 @@ from fastcas.book.table import (
     trimmed,
 )
 from fastcas.book.trades import columns, dates, numerals
+from fastcas.book.trades.columns import Day, Text
 from fastcas.book.trades.dates import Calendar, Moment
 from fastcas.book.trades.numerals import Numerals
 from fastcas.book.trades.parsed import Dated, Unreadable, Value
-from fastcas.book.trades.vocabulary import KINDS, MEANT_AS_PERCENT
-from fastcas.inputs.arguments import MAX_DATES, Count, Dates, Matrix, Name, Rates
-from fastcas.inputs.curve import Curve
+from fastcas.book.trades.vocabulary import MEANT_AS_PERCENT, SYNONYMS
+from fastcas.inputs.arguments import MAX_DATES, Count, Dates, Matrix, Name, Rates, Rows
+from fastcas.inputs.curve import Curve, of_implied_vols
 
 _LARGEST_COUNT = 2**31 - 1
+# A word before a curve says how it is quoted.
+_QUOTED = re.compile(r"^(zero|discount|implied)\s+", re.IGNORECASE)
 
 
 def may_list(argument: str) -> bool:
@@ -34,8 +38,15 @@ def may_list(argument: str) -> bool:
 
 
 def _name(argument: str, form: Name, cell: Cell) -> str:
-    names = KINDS if argument == "kind" else {columns.squash(name): name for name in form.names}
+    names = {**{columns.squash(name): name for name in form.names}, **SYNONYMS.get(argument, {})}
     return names.get(columns.squash(cell)) or _checks.choice("it", cell, form.names)
+
+
+def _text(cell: Cell) -> str:
+    """A name, or several between bars. A frame may hold a numeric code as a float."""
+    if _checks.is_sequence(cell):
+        return "|".join(map(_text, cell))
+    return f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else as_text(cell)
 
 
 def _count(whole: float) -> int:
@@ -69,7 +80,10 @@ def _tokens(argument: str, cell: Cell) -> list[Cell]:
 
 def _pairs(text: str) -> list[list[str]]:
     """The time and the value of each entry of a curve."""
-    pairs = [token.split(":") for token in numerals.split(dates.tidy(text, in_curve=True))]
+    pairs = [
+        token.split(":")
+        for token in numerals.split(dates.tidy(_QUOTED.sub("", text), in_curve=True))
+    ]
     if not all(len(pair) == 2 and all(pair) for pair in pairs):
         raise ValueError(f"{text[:40]!r} is not a curve, which is written as time:value pairs")
     return pairs
@@ -131,12 +145,14 @@ class Reader:
 
     def _value(self, argument: str, cell: Cell) -> Value:
         text, form = isinstance(cell, str), columns.forms()[argument]
+        if isinstance(form, Text):
+            return _text(cell)
         if isinstance(form, Dates) and text and columns.squash(cell) == "continuous":
             return "continuous"
         if isinstance(form, Rates) and (isinstance(cell, Curve) or (text and ":" in cell)):
             return cell if isinstance(cell, Curve) else self._curve(argument, cell)
         tokens = _tokens(argument, cell)
-        most = form.most**2 if isinstance(form, Matrix) else MAX_DATES
+        most = form.most**2 if isinstance(form, Matrix | Rows) else MAX_DATES
         if len(tokens) > most:
             raise ValueError(f"it has {len(tokens):,} entries; the limit is {most:,}")
         if isinstance(form, Dates):
@@ -157,6 +173,8 @@ class Reader:
             raise ValueError(f"{as_text(cell)[:40]!r} is not one number, and a row is one contract")
         if form.dated:
             time = self._time(tokens[0], False)
+            if isinstance(form, Day) and isinstance(time, Moment):
+                return Dated((self.calendar.days(time),))
             return self.calendar.maturity(time) if isinstance(time, Moment) else time
         if isinstance(tokens[0], Curve) and isinstance(form, Rates):
             return tokens[0]
@@ -177,7 +195,15 @@ class Reader:
     def _curve(self, argument: str, text: str) -> Curve:
         pairs = _pairs(text)
         times = self._years([self._time(time, True) for time, _ in pairs])
-        return Curve(times, [self._number(argument, value, True) for _, value in pairs])
+        quoted = match[1].lower() if (match := _QUOTED.match(text)) else None
+        if quoted and (quoted == "implied") != (argument == "vol"):
+            raise ValueError(f"{argument} cannot be quoted as {quoted}")
+        values = [self._number("" if quoted == "discount" else argument, v, True) for _, v in pairs]
+        if quoted == "implied":
+            _checks.vector("vols", values, len(values), low=0.0)
+            return of_implied_vols(Curve(times, values), [time for time, _ in pairs])
+        makers = {None: Curve, "zero": Curve.from_zero_rates, "discount": Curve.from_discounts}
+        return makers[quoted](times, values)  # type: ignore[operator]
 
     def _time(self, token: Cell, in_list: bool) -> float | Moment:
         """A number of years, or a date. Schedules that differ still repeat their dates."""

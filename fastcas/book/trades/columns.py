@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 from fastcas import _checks
 from fastcas.book.table import HALF_WIDTH, Cell, Cells, Table, as_text, distinct
-from fastcas.book.trades.vocabulary import KINDS, OTHER_NAMES
+from fastcas.book.trades.vocabulary import ALIASES, KINDS, OTHER_NAMES
 from fastcas.contracts.option import Option
 from fastcas.inputs.arguments import Count, Described, Name, Number, forms_of
 from fastcas.inputs.batch import Batch
@@ -18,11 +18,45 @@ from fastcas.models.stochastic import SCHEMES
 RESULTS = ("price", "stderr", "bias", "converged")
 DEFAULT_MODEL = "black_scholes"
 _PREFIX = "fastcas_"
-# What a book cannot do without; and what it needs unless a second column may say otherwise.
-_REQUIRED = ("maturity", "spot")
-_REQUIRED_WITHOUT = {"strike": "payoff", "vol": "model"}
+# Release 1.0 passed through the columns that look like these, so they get a warning at most.
+_NEVER_MISSPELT = (
+    "forward", "quantity", "side", "underlying", "averaging_start", "averaging_end", "frequency",
+    "calendar", "past_sum", "past_average", "past_count", "past_time", "quanto_rate", "quanto_vol",
+    "quanto_correlation",
+)  # fmt: skip
 _NOT_A_LETTER = re.compile(r"[\W_]+")
 _UNNAMED_INDEX = re.compile(r"__index_level_[0-9]+__")
+
+
+class Text(Number):
+    """A name of the user's own, or a list of them."""
+
+
+class Day(Number):
+    """A date that may be in the past, without its time of day; or years from now."""
+
+
+# A book's own columns, which are gone by the time that a row is priced.
+OF_DESKS = {
+    "quantity": Number(),
+    "side": Name(names=("buy", "sell")),
+    "underlying": Text(),
+    "averaging_start": Day(dated=True),
+    "averaging_end": Day(dated=True),
+    "frequency": Name(names=("daily", "weekly", "monthly")),
+    "calendar": Text(),
+    "past_sum": Number(),
+}
+# What the market tells a worker of a trade's futures: each one's leg, and the times that read it.
+STRIP = ("strip_legs", "strip_after", "strip_until")
+_OF_OTHER_TABLES = {
+    "expiry": Day(dated=True),
+    "date": Day(dated=True),
+    "value": Number(),
+    "first": Text(),
+    "second": Text(),
+    **dict.fromkeys(STRIP, Number()),
+}
 
 
 def model_of(name: object) -> type[Model[Assets]]:
@@ -36,7 +70,7 @@ def classes() -> list[type[Described[Batch]]]:
 
 
 def forms() -> Mapping[str, Number]:
-    """The form of each column that a book may set."""
+    """The form of each column that any table may have."""
     return _forms(tuple(MODELS.values()))
 
 
@@ -47,7 +81,14 @@ def _forms(_models: tuple[type, ...]) -> dict[str, Number]:
     for kind in classes():
         found.update({name: form for name, form in forms_of(kind).items() if name not in found})
     tolerances = dict.fromkeys(("abs_tol", "rel_tol"), Number(positive=True))
-    return {**found, "steps": Count(), "scheme": Name(names=SCHEMES), **tolerances}
+    return {
+        **found,
+        "steps": Count(),
+        "scheme": Name(names=SCHEMES),
+        **tolerances,
+        **OF_DESKS,
+        **_OF_OTHER_TABLES,
+    }
 
 
 def squash(name: Cell) -> str:
@@ -58,18 +99,24 @@ def squash(name: Cell) -> str:
     )
 
 
-def arguments() -> dict[str, str]:
-    """The columns that a book may set, by their squashed names."""
-    return {squash(name): name for name in forms()}
+def of_trades() -> list[str]:
+    """The columns that a book may set."""
+    return [name for name in forms() if name not in _OF_OTHER_TABLES]
 
 
-def absent(found: Collection[str | None]) -> list[str]:
-    """The arguments that every row would need, and that are not among those `found`."""
-    usual = [name for name, other in _REQUIRED_WITHOUT.items() if other not in found]
-    return [name for name in (*_REQUIRED, *usual) if name not in found]
+def of_models() -> list[str]:
+    """The columns that a market may set."""
+    return [
+        *dict.fromkeys(["model", *(name for kind in MODELS.values() for name in forms_of(kind))])
+    ]
 
 
-def _places(wanted: str, names: list[Cell]) -> list[int]:
+@functools.lru_cache(maxsize=16)
+def _squashed(names: tuple[str, ...]) -> dict[str, str]:
+    return {squash(name): name for name in names}
+
+
+def places_of(wanted: str, names: list[Cell]) -> list[int]:
     """The columns of a name: those spelt just so if there are any, since `T` may not be `t`."""
     exact = [i for i, name in enumerate(names) if as_text(name).strip() == wanted.strip()]
     key = squash(wanted)
@@ -83,13 +130,20 @@ class Naming:
     renamed: Mapping[str, str] = dataclasses.field(default_factory=dict)
     ignored: tuple[str, ...] = ()
     strict: bool = False
+    known: tuple[str, ...] = ()  # the columns of a table other than the book
+    required: tuple[str, ...] = ()
+    has_market: bool = False
 
     @classmethod
     def checked(
-        cls, columns: Mapping[str, str] | None, ignore: str | Iterable[str] | None, strict: bool
+        cls,
+        columns: Mapping[str, str] | None,
+        ignore: str | Iterable[str] | None,
+        strict: bool,
+        has_market: bool = False,
     ) -> "Naming":
         """Check the keywords of `price_book`."""
-        columns, known = {} if columns is None else columns, arguments()
+        columns, known = {} if columns is None else columns, cls().arguments()
         _checks.instance("columns", columns, Mapping, "a dict from the book's names to arguments")
         ignore = [] if ignore is None else [ignore] if isinstance(ignore, str) else ignore
         _checks.instance("ignore", ignore, Iterable, "a name or a list of names")
@@ -101,19 +155,48 @@ class Naming:
         ignored = tuple(map(as_text, ignore))
         if both := [name for name in ignored if name in renamed]:
             raise ValueError(f"column {both[0]!r} cannot be both read and ignored")
-        return cls(renamed, ignored, bool(strict))
+        return cls(renamed, ignored, bool(strict), has_market=has_market)
+
+    def arguments(self) -> dict[str, str]:
+        """The columns that the table may set, by their squashed names."""
+        return _squashed(self.known or tuple(of_trades()))
+
+    def absent(self, found: Collection[str | None]) -> list[str]:
+        """The arguments that every row would need, and that are not among those `found`."""
+        if self.required:
+            return [name for name in self.required if name not in found]
+        # Each is needed unless one of these other columns may stand in for it.
+        market = ["underlying"] * self.has_market
+        others = {
+            "maturity": [],
+            "spot": ["forward", *market],
+            "strike": ["payoff"],
+            "vol": ["model", *market],
+        }
+        return [name for name, some in others.items() if not {name, *some} & set(found)]
 
     def ignores(self, names: list[Cell]) -> set[int]:
         """The columns that pass through without a word."""
-        return {i for name in self.ignored for i in _places(name, names)}
+        return {i for name in self.ignored for i in places_of(name, names)}
 
     def read_as(self, names: list[Cell]) -> list[str | None]:
         """The argument that each column of a header sets, if any."""
-        known, ignored = arguments(), self.ignores(names)
+        known, ignored = self.arguments(), self.ignores(names)
         meant = [None if i in ignored else known.get(squash(n)) for i, n in enumerate(names)]
         for theirs, ours in self.renamed.items():
-            for i in _places(theirs, names):
+            for i in places_of(theirs, names):
                 meant[i] = ours
+        taken, quanto = set(meant), not {"quanto_vol", "quanto_rate"}.isdisjoint(meant)
+        aliases = {a: n for n in known.values() if n not in taken for a in ALIASES.get(n, ())}
+        if quanto:  # The foreign rate is then the asset's own rate, and may or may not be a yield.
+            aliases.pop("foreignrate", None)
+        for i, name in enumerate(names):
+            if meant[i] is None and i not in ignored:
+                meant[i] = aliases.get(squash(name))
+        # As QuantLib has it, `pastFixings` beside their sum is their count.
+        counted = {"past_sum", "past_average"} & (set(meant) - (taken - {"past_sum"}))
+        if counted and "past_count" not in meant and "past_fixings" not in self.renamed.values():
+            return ["past_count" if name == "past_fixings" else name for name in meant]
         return meant
 
 
@@ -197,7 +280,7 @@ def _faults(
     faults = [
         f"there is no column {theirs!r} to read as {ours!r}"
         for theirs, ours in naming.renamed.items()
-        if not _places(theirs, table.names)
+        if not places_of(theirs, table.names)
     ]
     for argument, found in places.items():
         faults += [
@@ -209,7 +292,8 @@ def _faults(
             numbers = f"{', '.join(str(i + 1) for i in found[:-1])} and {found[-1] + 1}"
             each = "both" if len(found) == 2 else "all"
             faults.append(f"columns {numbers} are {each} {argument!r}: keep one")
-    unset = [argument for argument in arguments().values() if argument not in places]
+    unset = [argument for argument in naming.arguments().values() if argument not in places]
+    unset = [argument for argument in unset if argument not in _NEVER_MISSPELT]
     alike = {i: looks_like(table.names[i], table.columns[i], unset) for i in unread}
     faults += [
         f"column {title(table, i)} looks like {meant!r}: rename it, read it as that (--column), "
@@ -228,11 +312,13 @@ def _faults(
             "read each as an argument (--column), or pass it through (--ignore)"
         )
     # A missing strike or vol alone is left to each row, whose output then says so.
-    missing = absent(places)
-    if missing and (faults or missing[0] in _REQUIRED):
+    missing = naming.absent(places)
+    if missing and (faults or missing[0] not in ("strike", "vol")):
         names = [as_text(name).strip()[:60] for name in table.names]
         lacks = ", ".join(f"no {name} column" for name in missing)
-        faults.append(f"the book has {lacks}; its columns are {names}")
+        faults.append(
+            f"{'it' if naming.required else 'the book'} has {lacks}; its columns are {names}"
+        )
     return faults
 
 

@@ -159,6 +159,33 @@ class Calendar:
         """Whether the valuation date has a time of day."""
         return self.valuation is not None and self.valuation.clock is not None
 
+    @property
+    def today(self) -> np.datetime64:
+        """The valuation date."""
+        return np.datetime64(self.valuation.day if self.valuation else "NaT", "D")
+
+    @property
+    def _gone(self) -> float:
+        """The share of the valuation date that has passed."""
+        return self.valuation.clock / _DAY if self.valuation and self.valuation.clock else 0.0
+
+    def day_of(self, years: np.ndarray) -> np.ndarray:
+        """The days from the valuation date on which some times fall."""
+        return np.floor(365 * years + self._gone + 1e-9).astype(int)
+
+    def end_of(self, day: int) -> float:
+        """The last time on a day."""
+        return (day + 1 - self._gone - 1e-6) / 365
+
+    def shown(self, years: float) -> str:
+        """A time for a message: its date, if there is a valuation date."""
+        return str(self.today + self.day_of(np.array(years))) if self.valuation else f"{years:g}"
+
+    def days(self, moment: Moment) -> float:
+        """Act/365 to a moment's day, whatever the times of day."""
+        start = self.valuation and Moment(self.valuation.day)
+        return dataclasses.replace(self, valuation=start).years(Moment(moment.day))
+
     def moment(self, token: Cell) -> Moment | None:
         """The date that a token from `tidy` or a frame holds, or None if it is not one."""
         if isinstance(token, str):

@@ -40,7 +40,7 @@ class Kind:
     EMPTY = 0
     NUMBER = 1
     LIST = 2
-    DATED = 3  # times in order, which may start in the past
+    DATED = 3  # times, which may start in the past
     COUNT = 4  # the size is the count
     NAME = 5  # here and below, the size is a place in `Parsed.details`
     CURVES = 6
@@ -90,6 +90,12 @@ class Parsed:
             kinds.astype(np.int8), sizes.astype(np.int32), starts, np.array(numbers), [*details]
         )
 
+    @classmethod
+    def joined(cls, parts: "Sequence[Parsed]") -> "Parsed":
+        """Columns of numbers, one under another."""
+        sizes = np.concatenate([part.sizes for part in parts])
+        return cls.of_numbers(np.concatenate([part.flat()[2] for part in parts]), sizes)
+
     def take(self, rows: np.ndarray) -> "Parsed":
         """The column of some rows, which may repeat."""
         return Parsed(
@@ -122,9 +128,62 @@ class Parsed:
             return np.asarray(self.numbers[self.starts])
         return np.asarray(np.append(self.numbers, 0.0)[np.where(has_one, self.starts, -1)])
 
+    def lasts(self) -> np.ndarray:
+        """Each row's last number, or 0 if it has none."""
+        return dataclasses.replace(self, starts=self.starts + self.sizes - 1).firsts()
+
+    def listed(self, row: int) -> np.ndarray:
+        """One row's numbers."""
+        size = self.sizes[row] * (Kind.EMPTY < self.kinds[row] < Kind.COUNT)
+        return self.numbers[self.starts[row] : self.starts[row] + size]
+
+    def value(self, row: int) -> Value:
+        """One row's cell."""
+        kind, numbers = self.kinds[row], self.listed(row).tolist()
+        if kind in (Kind.EMPTY, Kind.COUNT):
+            return self.sizes.item(row) if kind == Kind.COUNT else None
+        if kind < Kind.COUNT:
+            return (
+                Dated(tuple(numbers))
+                if kind == Kind.DATED
+                else tuple(numbers)
+                if kind == Kind.LIST
+                else numbers[0]
+            )
+        if isinstance(detail := self.details[self.sizes[row]], str | Unreadable):
+            return detail
+        curves = self.column(np.array([row]))
+        assert isinstance(curves, Curves)
+        return curves.rates(0) if curves.listed else curves.rates(0)[0]
+
+    def flat(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every number of lists, with its row and its place in that row before it."""
+        owners = np.arange(len(self.sizes)).repeat(self.sizes)
+        places = np.arange(len(owners)) - (self.sizes.cumsum() - self.sizes)[owners]
+        return owners, places, self.numbers[self.starts[owners] + places]
+
+    def count(self, holds: np.ndarray) -> np.ndarray:
+        """How many of each list's numbers a mask over all of `numbers` holds for."""
+        running = np.append(0, holds.cumsum())
+        return np.asarray(running[self.starts + self.sizes] - running[self.starts])
+
+    def drop(self, rows: np.ndarray, counts: np.ndarray) -> None:
+        """Drop the first numbers of some rows' lists."""
+        self.starts[rows] += counts
+        self.sizes[rows] -= counts.astype(np.int32)
+
+    def identity(self) -> tuple[np.ndarray, np.ndarray]:
+        """Integers that are both equal for rows that held the same cell."""
+        listed = (
+            (self.kinds == Kind.LIST) | (self.kinds == Kind.DATED) | (self.kinds == Kind.CURVES)
+        )
+        alone = (self.kinds == Kind.NUMBER) | ((self.kinds == Kind.DATED) & (self.sizes == 1))
+        contents = np.where(alone, self.firsts().view(int), self.starts * listed)
+        return contents, self.sizes.astype(int) * KINDS * (self.kinds != Kind.EMPTY) + self.kinds
+
     def lengths(self) -> np.ndarray:
         """How many numbers each row lists, or its count."""
-        return np.where(self.kinds < Kind.NAME, self.sizes, 0)
+        return np.where((self.kinds > Kind.EMPTY) & (self.kinds < Kind.NAME), self.sizes, 0)
 
     def is_name(self, name: str) -> np.ndarray:
         """Mask of the rows that hold a name."""
@@ -161,7 +220,7 @@ def _encode(value: Value) -> tuple[int, Hashable, list[float]]:
     if isinstance(value, str | Unreadable):
         return Kind.NAME if isinstance(value, str) else Kind.UNREADABLE, value, []
     if isinstance(value, Dated):
-        return Kind.DATED, len(value.times), sorted(value.times)
+        return Kind.DATED, len(value.times), list(value.times)
     rates = value if isinstance(value, tuple) else (value,)
     if len(plain := [rate for rate in rates if not isinstance(rate, Curve)]) == len(rates):
         return Kind.LIST, len(plain), plain

@@ -11,10 +11,11 @@ from fastcas._checks import warn
 from fastcas.book.table import Cell, Cells, Table
 from fastcas.book.trades import cells, columns, dates
 from fastcas.book.trades.cells import Reader
-from fastcas.book.trades.columns import Layout
+from fastcas.book.trades.columns import Layout, Text
 from fastcas.book.trades.dates import Calendar
 from fastcas.book.trades.numerals import Numerals
 from fastcas.book.trades.parsed import Kind, Parsed
+from fastcas.book.trades.sheet import Sheet
 from fastcas.book.trades.vocabulary import MEANT_AS_PERCENT
 from fastcas.inputs.arguments import LARGEST, Count, Dates, Name, Rates
 
@@ -89,7 +90,7 @@ def _with_counts(argument: str, parsed: Parsed) -> Parsed:
 
 
 def _of_numbers(reader: Reader, argument: str, numbers: np.ndarray, column: Cells) -> Parsed:
-    named = isinstance(columns.forms()[argument], Name)
+    named = isinstance(columns.forms()[argument], Name | Text)
     plain = np.abs(numbers) < (0 if named else _largest_plain(argument))
     parsed = _with_counts(argument, Parsed.of_numbers(numbers[plain], plain.astype(int)))
     if len(others := np.flatnonzero(~plain & ~np.isnan(numbers))):
@@ -101,7 +102,7 @@ def _of_numbers(reader: Reader, argument: str, numbers: np.ndarray, column: Cell
 
 def _of_cells(reader: Reader, argument: str, distinct: list[Cell]) -> Parsed:
     form, sizes, numbers = columns.forms()[argument], np.zeros(len(distinct), int), np.empty(0)
-    if reader.numerals.usual == "." and not isinstance(form, Name):
+    if reader.numerals.usual == "." and not isinstance(form, Name | Text):
         matches = (_PLAIN_LIST if cells.may_list(argument) else _ONE_PLAIN).fullmatch
         plain = [
             type(cell) is str and len(cell) < 2000 and bool(matches(cell)) for cell in distinct
@@ -124,7 +125,7 @@ def _of_cells(reader: Reader, argument: str, distinct: list[Cell]) -> Parsed:
 def _reader(table: Table, distinct: dict[str, _Distinct], given: Conventions) -> Reader:
     forms = columns.forms()
     texts = {name: cells.texts(column.cells) for name, column in distinct.items()}
-    numeric = (texts[name] for name in distinct if not isinstance(forms[name], Name))
+    numeric = (texts[name] for name in distinct if not isinstance(forms[name], Name | Text))
     joined = {
         name: "\n".join(texts[name])
         for name in distinct
@@ -166,7 +167,7 @@ def _doubt_two_spots(written: Cells, spots: Parsed, correlations: Parsed) -> Non
     spots.refuse(np.array(rows, int), causes)
 
 
-def parse(table: Table, layout: Layout, given: Conventions) -> dict[str, Parsed]:
+def parse(table: Table, layout: Layout, given: Conventions) -> Sheet:
     """Read the column of each argument that a table has."""
     raw = {name: table.columns[i] for name, i in layout.arguments.items()}
     distinct = {name: _Distinct.of(column) for name, column in raw.items()}
@@ -178,10 +179,10 @@ def parse(table: Table, layout: Layout, given: Conventions) -> dict[str, Parsed]
             parsed[name] = _of_cells(readers[name], name, column.cells).take(column.places)
         else:
             parsed[name] = _of_numbers(readers[name], name, column.numbers, raw[name])
-    if reader.calendar.counts_hours and "fixings" in raw:
+    if reader.calendar.counts_hours and "fixings" in raw and "maturity" in raw:
         _share_last_times(readers, raw, parsed)
     for notice in reader.calendar.notices.values():
         warn(notice, UserWarning)
-    if "correlation" in raw:
+    if "correlation" in raw and "spot" in raw:
         _doubt_two_spots(raw["spot"], parsed["spot"], parsed["correlation"])
-    return parsed
+    return Sheet(parsed, table.lines, reader.calendar, dict(table.faults))

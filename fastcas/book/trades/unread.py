@@ -58,7 +58,7 @@ def _may_state_a_term(table: Table, column: int) -> bool:
     texts = [as_text(cell).strip()[:200] for cell in filled]
     if not texts or (column == 0 and not squashed and all(map(str.isdigit, texts))):
         return False  # It is empty, or it only numbers the rows.
-    alike = columns.looks_like(name, cells, columns.arguments().values())
+    alike = columns.looks_like(name, cells, columns.of_trades())
     return by_name or alike is not None or _holds_terms(texts)
 
 
@@ -70,7 +70,7 @@ def _defaults(table: Table, layout: Layout) -> list[str]:
             values.setdefault(name, vocabulary.DEFAULTS_IN_WORDS.get(name, default))
     taken = []
     for name, value in values.items():
-        if value is None:
+        if value is None or name.startswith("quanto"):
             continue
         shown = f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
         if name not in layout.arguments:
@@ -80,7 +80,7 @@ def _defaults(table: Table, layout: Layout) -> list[str]:
     return taken
 
 
-def notice(table: Table, layout: Layout) -> str | None:
+def notice(table: Table, layout: Layout, of_trades: bool = True) -> str | None:
     """The one warning for a book's unread columns, if it needs any."""
     terms = [i for i in layout.unread if _may_state_a_term(table, i)]
     if not terms:
@@ -88,12 +88,8 @@ def notice(table: Table, layout: Layout) -> str | None:
     titles = ", ".join(columns.title(table, i) for i in terms)
     subject = f"columns {titles} are" if len(terms) > 1 else f"column {titles} is"
     parts = [f"{subject} not read, and may state a term of the trade"]
-    meanings = (vocabulary.OTHER_MEANINGS.get(columns.squash(table.names[i])) for i in terms)
-    for argument, meaning in dict.fromkeys(filter(None, meanings)):
-        if argument in layout.arguments:
-            parts.append(
-                f"Column {columns.title(table, layout.arguments[argument])} is read as {meaning}"
-            )
+    if not of_trades:
+        return f"{parts[0]}. Rename a column, or pass it through (--ignore)"
     if defaults := _defaults(table, layout):
         parts.append(f"These arguments took their defaults: {', '.join(defaults)}")
     parts.append("Read a column as an argument (--column), or pass it through (--ignore)")

@@ -1,29 +1,56 @@
 """The words that desks use, as plain tables. All are in lower case, without punctuation."""
 
 KINDS = {"call": "call", "c": "call", "put": "put", "p": "put"}
+# Other words for the names that a column may hold.
+SYNONYMS = {
+    "kind": KINDS,
+    "side": {
+        **dict.fromkeys(("b", "bought", "long", "l"), "buy"),
+        **dict.fromkeys(("s", "sold", "short"), "sell"),
+    },
+    "frequency": {"d": "daily", "businessdaily": "daily", "w": "weekly", "m": "monthly"},
+    "model": {"black76": "black"},
+}
 
-# Other names for an argument. If the argument's own column is absent, the book is refused.
+# Names that can mean only one thing. They are read unless the argument has a column of its own.
+ALIASES = {
+    "strike": ("strikeprice", "exerciseprice"),
+    "maturity": ("expiry", "expiration", "maturitydate", "expirydate", "expirationdate"),
+    "fixings": ("fixingdates", "fixingtimes", "averagingdates", "nfixings", "numfixings"),
+    "kind": ("callput", "putcall", "callorput"),
+    "spot": ("spotprice",),
+    "forward": ("forwardprice", "futuresprice", "futureprice"),
+    "vol": ("volatility", "impliedvol", "impliedvolatility"),
+    "rate": ("interestrate", "riskfreerate", "riskfree", "domesticrate", "discountrate"),
+    "dividend": ("divyield", "dividendyield", "foreignrate"),
+    "quantity": ("qty",),
+    "side": ("buysell", "longshort"),
+    "averaging_start": ("averagingstartdate", "averagestart", "averagestartdate"),
+    "averaging_end": ("averagingenddate", "averageend", "averageenddate"),
+    "past_sum": ("runningaccumulator", "runningsum"),
+    "past_average": ("runningaverage",),
+    "expiry": ("expiration", "expirydate", "expirationdate"),
+}
+
+# Names that may or may not be an argument's. If its own column is absent, the book is refused.
 OTHER_NAMES = {
-    "vol": ("volatility", "impliedvol"),
-    "rate": ("r", "rfr", "interestrate", "riskfreerate", "riskfree"),
-    "dividend": ("q", "div", "divyield", "dividendyield"),
+    "rate": ("r", "rfr"),
+    "dividend": ("q", "div", "foreignrate"),
     "correlation": ("corr", "correl"),
-    "maturity": ("expiry", "expiration", "maturitydate", "expirydate"),
-    "fixings": ("nfixings", "numfixings", "fixingdates", "fixingtimes"),
 }
 
 # At these sizes a figure without a % sign was surely meant to have one.
-MEANT_AS_PERCENT = {"vol": 4.0, "vol0": 4.0, "rate": 1.0, "dividend": 1.0}
+MEANT_AS_PERCENT = {
+    "vol": 4.0,
+    "vol0": 4.0,
+    "quanto_vol": 4.0,
+    "rate": 1.0,
+    "dividend": 1.0,
+    "quanto_rate": 1.0,
+}
 
 # How a warning states a default whose value would not explain itself.
 DEFAULTS_IN_WORDS = {"weights": "equal", "past_fixings": "none"}
-
-# An unread column that shows an argument's name to have another meaning in this book.
-OTHER_MEANINGS = {
-    "runningaccumulator": ("past_fixings", "past prices, and not as their count"),
-    "runningsum": ("past_fixings", "past prices, and not as their count"),
-    "runningaverage": ("past_fixings", "past prices, and not as their count"),
-}
 
 # The tables below judge an unread column, in this order. Each entry is a string of words.
 

@@ -71,7 +71,7 @@ class Table:
 
 
 class _Pairs(NamedTuple):
-    """Second derivatives in two runs, each from a node on. An entry holds from `since` to `until`."""
+    """Second derivatives in two runs, each from a node on, which hold from `since` to `until`."""
 
     first: np.ndarray  # the runs' assets
     second: np.ndarray

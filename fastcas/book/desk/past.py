@@ -1,0 +1,190 @@
+"""Part each schedule at the valuation date, and find the values of the fixings before it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcas.book.desk.holdings import Holdings
+from fastcas.book.desk.open_days import whole_days
+from fastcas.book.trades.parsed import Dated, Kind, Parsed
+from fastcas.book.trades.sheet import Sheet
+
+
+class _Series(NamedTuple):
+    """One underlying's history, by day. A value is NaN where `faults` has the cause."""
+
+    days: np.ndarray
+    values: np.ndarray
+    faults: dict[int, str]
+
+
+def _read_history(history: Sheet) -> dict[str, _Series]:
+    dated = history["date"].kinds == Kind.DATED
+    history.fail(np.flatnonzero(~dated), "date must be a date")
+    for row in np.flatnonzero(~dated & history.given("value"))[:1]:
+        raise ValueError(f"in the history table, {history.causes[row]}")
+    found, live = {}, history.live()
+    for rows in history.alike(np.flatnonzero(dated & history.given("value")), ["underlying"]):
+        days, values = whole_days(history["date"].firsts()[rows]), history["value"].firsts()[rows]
+        order = np.argsort(days, kind="stable")
+        rows, days, values = rows[order], days[order], values[order]
+        faults = {
+            days.item(i): f"rows {history.lines[rows[i]]} and {history.lines[rows[i + 1]]} disagree"
+            for i in np.flatnonzero((days[1:] == days[:-1]) & (values[1:] != values[:-1]))
+        }
+        faults.update({days.item(i): history.causes[rows[i]] for i in np.flatnonzero(~live[rows])})
+        values[np.isin(days, list(faults))] = np.nan
+        found[str(history["underlying"].value(rows[0]))] = _Series(days, values, faults)
+    return found
+
+
+def _look_up(series: _Series | None, days: np.ndarray) -> np.ndarray:
+    """The values on some days; NaN where there is none."""
+    if series is None:
+        return np.full(days.shape, np.nan)
+    places = series.days.searchsorted(days).clip(None, len(series.days) - 1)
+    return np.where(series.days[places] == days, series.values[places], np.nan)
+
+
+def _sort(trades: Sheet, legs: np.ndarray) -> None:
+    """Put each schedule in order, with the rows of any matrix of weights."""
+    fixings, weights = trades["fixings"], trades["weights"]
+    rows = np.flatnonzero((fixings.kinds == Kind.LIST) | (fixings.kinds == Kind.DATED))
+    falls = np.append(np.diff(fixings.numbers) < 0, False)
+    own = fixings.take(rows)
+    own.sizes = (own.sizes - 1).clip(0)
+    sets = trades.alike(
+        rows[own.count(falls) > 0], ["fixings", "weights"], legs[rows[own.count(falls) > 0]]
+    )
+    times: list[Dated | tuple[float, ...]] = []
+    matrices = []
+    for row, *_ in sets:
+        given, matrix = fixings.listed(row), weights.listed(row)
+        order, ahead = np.argsort(given, kind="stable"), given[given >= 0]
+        for covered in (given, ahead, given[given > 0]):  # It may weigh only the future.
+            if len(matrix) == len(covered) * legs[row]:
+                matrix = matrix.reshape(len(covered), -1)[
+                    np.argsort(covered, kind="stable")
+                ].ravel()
+                break
+        times.append(
+            Dated(tuple(given[order])) if fixings.kinds[row] == Kind.DATED else tuple(given[order])
+        )
+        matrices.append(tuple(matrix) or None)
+    trades.put("fixings", sets, Parsed.of_values(times))
+    trades.put("weights", sets, Parsed.of_values(matrices))
+
+
+def _from_history(
+    trades: Sheet, rows: np.ndarray, names: tuple[str, ...], history: dict[str, _Series]
+) -> tuple[list[np.ndarray], Parsed]:
+    """The past fixings of rows on the same underlyings: sets of rows, and a list for each."""
+    sets = trades.alike(rows, ["fixings", "weights"])
+    firsts = np.array([each[0] for each in sets])
+    dates, weights = trades["fixings"].take(firsts), trades["weights"].take(firsts)
+    total, legs = dates.sizes.copy(), len(names)
+    dates.sizes = dates.count(dates.numbers <= 0)
+    owners, places, times = dates.flat()
+    days = trades.calendar.day_of(times)
+    values = np.array([_look_up(history.get(name), days) for name in names])
+    by_date = weights.lengths() == total * legs
+    for i in np.flatnonzero(~by_date & (weights.lengths() != legs) & (weights.kinds != Kind.EMPTY)):
+        rule = f"have {legs} values, or {legs} for each of the {total[i]} dates, past ones too"
+        trades.fail(sets[i], f"weights must {rule}, got {weights.sizes[i]}")
+    at = weights.starts[owners] + by_date[owners] * places * legs + np.arange(legs)[:, None]
+    given = np.append(weights.numbers, 0.0).take(at, mode="clip")
+    each = np.where(weights.kinds[owners] == Kind.EMPTY, 1 / legs, given)
+    needed = np.isnan(values) & (each != 0)
+    # Today's fixing is the spot, unless the history has it already.
+    faulty = np.array(
+        [np.isin(days, list(history[n].faults) if n in history else []) for n in names]
+    )
+    pending = (times == 0) & needed.any(axis=0) & ~faulty.any(axis=0)
+    for entry, leg in zip(*np.nonzero((needed & ~pending).T), strict=True):
+        name, day = names[leg], days.item(entry)
+        fault = history[name].faults.get(day) if name in history else None
+        what = f"{name} on {trades.calendar.today + day}"
+        trades.fail(
+            sets[owners[entry]],
+            f"in the history of {what}, {fault}"
+            if fault
+            else f"the history has no value for {what}",
+        )
+    sums = (each * np.nan_to_num(values)).sum(axis=0)[~pending]
+    return sets, Parsed.of_numbers(sums, np.bincount(owners[~pending], minlength=len(sets)))
+
+
+def _mean_from_sum(trades: Sheet) -> None:
+    """QuantLib keeps the sum of the past fixings, and not their mean."""
+    rows = np.flatnonzero(trades.given("past_sum"))
+    sums, counts = trades["past_sum"].firsts(), trades["past_count"].firsts()
+    trades.fail(
+        rows[trades.given("past_average")[rows]], "past_sum and past_average are both given"
+    )
+    trades.fail(
+        rows[(counts[rows] == 0) & (sums[rows] != 0)],
+        "past_sum needs the number of fixings in past_count",
+    )
+    rows = rows[counts[rows] != 0]
+    trades["past_average"].put(
+        rows, Parsed.of_numbers(sums[rows] / counts[rows], np.ones(len(rows), int))
+    )
+
+
+def _known(trades: Sheet, rows: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """How many fixings each row has a value for. A mean with no count is of those before today."""
+    uncounted = (trades.given("past_average") & ~trades.given("past_count"))[rows] & (before > 0)
+    if uncounted.any():
+        counts = before[uncounted].astype(float)
+        trades["past_count"].put(
+            rows[uncounted], Parsed.of_numbers(counts, np.ones(len(counts), int))
+        )
+    listed = trades["past_fixings"].lengths()[rows]
+    return np.where(listed > 0, listed, trades["past_count"].firsts()[rows])
+
+
+def drop_past_dates(trades: Sheet, holdings: Holdings, history: Sheet | None) -> None:
+    """Leave each row its future fixings, and the values of the others."""
+    if "past_sum" in trades.columns:
+        _mean_from_sum(trades)
+    if (
+        "fixings" not in trades.columns
+        or not np.isin(trades["fixings"].kinds, [Kind.LIST, Kind.DATED]).any()
+    ):
+        return
+    legs = holdings.legs(trades)
+    _sort(trades, legs)
+    fixings, weights = trades["fixings"], trades["weights"]
+    rows = np.flatnonzero((fixings.kinds == Kind.DATED) & trades.live())
+    dated = fixings.take(rows)
+    before, today = dated.count(dated.numbers < 0), dated.count(dated.numbers == 0)
+    known, looked_up = _known(trades, rows, before), np.zeros(len(rows), bool)
+    if history is not None:
+        series = _read_history(history)
+        looked_up = (before + today > 0) & (known == 0) & trades.given("underlying")[rows]
+        found = [
+            _from_history(trades, alike, holdings.names(alike[0]), series)
+            for alike in trades.alike(rows[looked_up], ["underlying"])
+        ]
+        if found:
+            sets, values = zip(*found, strict=True)
+            trades.put(
+                "past_fixings", [each for some in sets for each in some], Parsed.joined(values)
+            )
+        known = _known(trades, rows, before)
+    dropped = before + today * (((before > 0) | looked_up) & (known > before))
+    for i in np.flatnonzero((before > 0) & (known != dropped)):
+        what = (
+            "past_count must count"
+            if trades.given("past_count")[rows[i]]
+            else "past_fixings must have a value for"
+        )
+        hint = "" if known[i] or history else " (--history can supply them)"
+        dates = f"each of the {before[i]} fixing dates before the valuation date"
+        trades.fail(rows[i : i + 1], f"{what} {dates}, got {known[i]:g}{hint}")
+    # A matrix of weights may cover the past dates too.
+    covered = (weights.lengths()[rows] == dated.sizes * legs[rows]) & (dated.sizes > 1)
+    weights.drop(rows[covered], (dropped * legs[rows])[covered])
+    weights.kinds[rows[covered & (dropped == dated.sizes)]] = Kind.EMPTY
+    fixings.drop(rows, dropped)
+    fixings.kinds[rows] = Kind.LIST
