@@ -1,11 +1,16 @@
 # Each target makes its own virtual environment, so Python 3.11 or later is all that is needed.
 PYTHON ?= python3
 VENV ?= .venv
+DESK = examples/desk
 
 .PHONY: demo test lint
 
 demo: $(VENV)/.core
 	$(VENV)/bin/fastcas price examples/book.csv
+	$(VENV)/bin/fastcas price $(DESK)/trades.csv --valuation-date 2025-02-10 \
+		--market $(DESK)/market.csv --correlations $(DESK)/correlations.csv \
+		--history $(DESK)/history.csv --holidays $(DESK)/holidays.csv \
+		--rel-tol 1e-4 --greeks delta,vega --totals - --by desk
 
 test: $(VENV)/.dev
 	$(VENV)/bin/python -m pytest

@@ -8,6 +8,7 @@ from fastcas.contracts.option import Option
 from fastcas.integrals.api import integrate
 from fastcas.lognormal import LognormalSum
 from fastcas.models.base import MODELS
+from fastcas.models.black import Black
 from fastcas.models.black_scholes import BlackScholes
 from fastcas.models.heston import Heston
 from fastcas.models.stochastic import StochasticVolatility, compiled, schemes_of
@@ -17,6 +18,7 @@ from fastcas.reactions.network import ReactionNetwork
 
 def _cases() -> dict[str, Callable[[], object]]:
     asian, model = Option(100, 1, fixings=8), BlackScholes(100, 0.2)
+    rolling = Option(100, 1, fixings=8, weights=np.eye(2).repeat(4, axis=0))
     network = ReactionNetwork({"X ->": 0.1}, {"X": 1000})
     stepped = [kind for kind in MODELS.values() if issubclass(kind, StochasticVolatility)]
     return {
@@ -24,6 +26,11 @@ def _cases() -> dict[str, Callable[[], object]]:
             price(asian, model, method=m) for m in ("auto", "preint-cas")
         ],
         "Greeks": lambda: greeks(asian, model),
+        "prices and Greeks to a tolerance": lambda: [
+            price(asian, model, abs_tol=1e-3),
+            greeks(asian, model, abs_tol=1e-2),
+        ],
+        "futures strips": lambda: greeks(rolling, Black([100, 99], 0.2, correlation=0.9)),
         "stochastic volatility": lambda: [
             price(asian, Heston(100, 0.04, 1, 0.04, 0.3, -0.5)),
             *(compiled(kind, scheme) for kind in stepped for scheme in schemes_of(kind)),

@@ -1,14 +1,15 @@
-"""Price every case in a folder of reference files to a tolerance, and count the misses.
+"""Price every case in some reference files to a tolerance, and count the misses.
 
-    python perf/references.py FOLDER [--quick]
+    python perf/references.py FILE... [--quick]
 
 Each JSON file is a list of cases with `model`, `parameters`, `option`, `value` and `accuracy`. A
-case misses if it is off by more than its accuracy plus the tolerance: 1e-5 under Black-Scholes and
-5e-3 under stochastic volatility (5e-2 with `--quick`). The exit status is 1 if there are more
+case misses if it is off by more than its accuracy plus the tolerance: 1e-5 under lognormal models
+and 5e-3 under stochastic volatility (5e-2 with `--quick`). The exit status is 1 if there are more
 misses than 99% confidence explains, or if any miss is more than twice the allowance.
 """
 
 import argparse
+import itertools
 import json
 import sys
 import time
@@ -21,15 +22,16 @@ import fastcas as fc
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("files", type=Path, nargs="+", help="or folders of them")
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
     ratios = []
-    for path in sorted(arguments.folder.glob("*.json")):
+    paths = [sorted(path.glob("*.json")) if path.is_dir() else [path] for path in arguments.files]
+    for path in itertools.chain(*paths):
         cases = [case for case in json.loads(path.read_text("utf-8")) if "option" in case]
         started, first = time.perf_counter(), len(ratios)
         for case in cases:
-            exact = case["model"] == "BlackScholes"
+            exact = case["model"] in ("BlackScholes", "Black")
             tolerance = 1e-5 if exact else 5e-2 if arguments.quick else 5e-3
             model = getattr(fc, case["model"])(**case["parameters"])
             estimate = fc.price(fc.Option(**case["option"]), model, abs_tol=tolerance)

@@ -147,7 +147,7 @@ def test_a_bad_row_gets_its_error_and_the_rest_are_priced(change, message):
 
 @pytest.mark.parametrize(
     ("name", "cell"),
-    [("divident", 0.1), ("Fixing Dates", 4), ("corr", 0), ("Type", "P"), ("modle", "x")],
+    [("divident", 0.1), ("fixing", 4), ("corr", 0), ("Type", "P"), ("modle", "x")],
 )
 def test_a_column_that_looks_like_an_argument(name, cell):
     columns = {**book({}), name: [cell]}

@@ -16,13 +16,13 @@ TEXT = "kind,strike,maturity,spot,vol,rate\nput,100,1,100,0.2,0.05\n"
 @pytest.mark.parametrize(
     "unread",
     [
-        {"AveragingDates": "2026-06-30 2026-12-31"},
+        {"ResetDates": "2026-06-30 2026-12-31"},
         {"StartDate": "2026-01-02", "EndDate": "2026-12-31"},
-        {"domestic_rate": 0.05, "foreign_rate": 0.02},
-        {"forward": 105},
+        {"usd_rate": 0.05, "eur_rate": 0.02},
+        {"fwd_points": 105},
         {"AverageType": "A"},
         {"barrier": 120, "KO level": "high", "knockin": "x"},
-        {"Exercise Style": "A", "Qty": 5, "notional": 1e6, "side": "B"},
+        {"Exercise Style": "A", "Lots": 5, "notional": 1e6, "direction": "B"},
         {"Expiry": "2027-01-01"},
         {"H": 120, "Zins": "5 %", "Laufzeit": "3M", "Stichtag": "31-Jan-2027"},
         {"product": "Asian option", "type": "Up-and-Out", "flavour": "AMERICAN", "cash": "Y"},
@@ -66,9 +66,9 @@ def test_the_warning_names_defaults_that_only_some_rows_take():
 
 
 def test_quantlibs_count_of_past_fixings():
-    (message,) = priced({**ROW, "fixings": 2, "pastFixings": 10, "runningAccumulator": 1050})[1]
-    assert "'runningAccumulator' is not read" in message
-    assert "'pastFixings' is read as past prices, and not as their count" in message
+    theirs, messages = priced({**ROW, "fixings": 2, "pastFixings": 10, "runningAccumulator": 1050})
+    ours = fc.price_book({**ROW, "fixings": 2, "past_fixings": "105 " * 10})
+    assert (theirs["price"], messages) == (pytest.approx(ours["price"], rel=1e-12), [])
 
 
 def test_a_put_far_down_a_column_of_calls():
@@ -136,12 +136,12 @@ def test_a_renaming_that_cannot_hold(tmp_path, flags, message):
 
 
 def test_all_faults_of_a_header_come_at_once(tmp_path):
-    content = "Strike,strike,Expiry,Volatility,rate %,divident,Type\n1,1,1,0.2,5,0,P\n"
+    content = "Strike,strike,maturty,vols,rate %,divident,Type\n1,1,1,0.2,5,0,P\n"
     outcome = command(tmp_path, content)
-    faults = ["both 'strike'", "'Expiry' looks", "'Volatility' looks", "'rate %'", "'divident'"]
+    faults = ["both 'strike'", "'maturty' looks", "'vols' looks", "'rate %'", "'divident'"]
     faults += ["'Type' looks like 'kind'", "no spot column"]
     assert (outcome.status, [fault for fault in faults if fault not in outcome.err]) == (2, [])
-    assert "'Expiry' looks like" in command(tmp_path, "Strike,Expiry,S\n1,1,1\n").err
+    assert "no spot column" in command(tmp_path, "Strike,Expiry,S\n1,1,1\n").err
 
 
 @pytest.mark.parametrize("place", [0, 1, 3, 6])

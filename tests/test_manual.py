@@ -57,6 +57,7 @@ def test_examples(script, tmp_path):
         (["calibration.py", "--quick"], "| all |"),
         (["hard_cases.py", "--quick"], "relative error"),
         (["throughput.py", "--quick"], "against QuantLib"),
+        (["desk.py", "--quick"], "written out"),
         (["peers.py", "--case", "12 fixings", "--budget", "1e-4"], "QuantLib Choi"),
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",

@@ -99,18 +99,17 @@ class _Line:
 
     def __init__(self) -> None:
         self.trades, self.failed, self.missed = 0, 0, 0
-        self.sums: dict[str, _Sum] = {}
-
-    def add(self, name: str, amounts: _Sum, rows: np.ndarray) -> None:
-        added = _Sum(*(amount[rows].sum(axis=0) for amount in amounts))
-        before = self.sums.get(name)
-        self.sums[name] = _Sum(*map(np.add, before, added)) if before else added
+        self.parts: dict[str, list[tuple[np.ndarray, _Sum]]] = collections.defaultdict(list)
 
     def numbers(self, name: str) -> tuple[float, float]:
         """A total and its error; NaN if the line has none."""
-        if name not in self.sums:
+        if name not in self.parts:
             return np.nan, np.nan
-        total = self.sums[name]
+        rows, amounts = zip(*self.parts[name], strict=True)
+        # In the book's order, so that the bits do not depend on which rows were priced together.
+        order = np.concatenate(rows).argsort()
+        fields = zip(*amounts, strict=True)
+        total = _Sum(*(np.concatenate(field)[order].sum(axis=0) for field in fields))
         return float(total.value), float(_spread(total.replicates, 0) + total.beyond + total.bias)
 
     def error(self) -> str:
@@ -143,7 +142,8 @@ def _gather(
                 line.trades += len(some)
                 line.missed += int(np.count_nonzero(~part.numbers["converged"][rows[some]]))
                 for name, amount in amounts.items():
-                    line.add(name, amount, some)
+                    own_amount = _Sum(*(field[some] for field in amount))
+                    line.parts[name].append((part.rows[rows[some]], own_amount))
     for row in results.errors:
         assets = positions.holdings.of(row, 0)
         labels = [label for label, _, _ in _lines(assets, named)]
