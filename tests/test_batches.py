@@ -21,7 +21,7 @@ def alone(row, **settings):
         {"maturity": 0.75},
         {"spot": [100, -90, 95]},
         {"correlation": -0.9},
-        {"maturity": 900.0, "vol": [0.2, 0.3, 0.9]},
+        {"maturity": 900.0, "fixings": [0.5, 900.0], "vol": [0.2, 0.3, 0.9]},
         {"maturity": 900.0, "rate": 0.5},
         {"weights": [0.5, 0.5]},
     ],
@@ -30,7 +30,7 @@ def alone(row, **settings):
 def test_a_bad_row_fails_alone_with_the_librarys_message(fault):
     rows = [{**OPTION, **MODEL, "rate": rate} for rate in (0.01, 0.02, 0.03, 0.04)]
     rows[2].update(fault)
-    with pytest.raises(ValueError) as refusal:  # noqa: PT011
+    with pytest.raises(ValueError) as refusal:
         alone(rows[2])
     result = fc.price_book(pd.DataFrame(rows), abs_tol=1e-4)
     assert str(refusal.value).split(" ", 1)[1] in result["error"][2]

@@ -45,17 +45,18 @@ _TINY = 1e-300
 _PATIENCE = 8
 # Past the nearest crossing z, one beyond sqrt(z^2 + this) adds less than 1e-15 of its mass.
 _HORIZON = 70.0
+_SLOPE_ERROR = 1e-9  # More than rounding and the series can leave in the slope of a side.
 
 
 @inner
-def _log_ratio(terms: Terms, order: int, level: float, z: Lanes) -> tuple[Lanes, Lanes]:
-    """h(z) and h'(z)."""
+def _log_ratio(terms: Terms, order: int, level: float, z: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """h(z), and the slopes of the logarithms of the positive and the negative side."""
     positive, positive_slope = side_value(terms, POSITIVE, order, z)
     negative, negative_slope = side_value(terms, NEGATIVE, order, z)
     positive += maximum(-level, _TINY)
     inverse = 1.0 / (negative + maximum(level, _TINY))
     ratio = minimum(maximum(positive * inverse, _TINY), 1.0 / _TINY)
-    return log(ratio), positive_slope / positive - negative_slope * inverse
+    return log(ratio), positive_slope / positive, negative_slope * inverse
 
 
 @inner
@@ -69,10 +70,10 @@ def _newton(
     low, high = splat(-2.0 * reach), splat(2.0 * reach)
     done = z > np.inf
     for iteration in range(200):
-        h, slope = _log_ratio(terms, series.order, level, z)
+        h, up, down = _log_ratio(terms, series.order, level, z)
         h = turn * (h + 1e-200)  # A sum that sits on the level counts as above it.
         low, high = where(h < 0.0, z, low), where(h < 0.0, high, z)
-        target = minimum(maximum(z - h / maximum(turn * slope, _TINY), -reach), reach)
+        target = minimum(maximum(z - h / maximum(turn * (up - down), _TINY), -reach), reach)
         settled = abs(target - z) <= tolerance
         trusted = (target >= low) & (target <= high)
         if iteration >= _PATIENCE and iteration % 2:
@@ -103,29 +104,38 @@ def _march(terms: Terms, series: Series, level: float, found: np.ndarray) -> tup
 
     The second derivative of the logarithm of a side lies between 0 and a quarter of its squared
     range of loadings. So |h| stays above a parabola, and each step goes to that parabola's zero;
-    near a crossing this converges as Newton's method does. Returns the number of rows of crossings,
-    and whether `series.reach` was far enough.
+    near a crossing this converges as Newton's method does. Far out a line does better: the larger
+    side keeps above its tangent, and the smaller grows no faster than its steepest term. Returns
+    the number of rows of crossings, and whether `series.reach` was far enough.
     """
-    low, high = _span(terms, POSITIVE, level < 0.0)
-    positive_bend = 0.25 * (high - low) * (high - low) + 1e-30
-    low, high = _span(terms, NEGATIVE, level > 0.0)
-    negative_bend = 0.25 * (high - low) * (high - low) + 1e-30
+    least_positive, most_positive = _span(terms, POSITIVE, level < 0.0)
+    least_negative, most_negative = _span(terms, NEGATIVE, level > 0.0)
+    width = most_positive - least_positive
+    positive_bend = 0.25 * width * width + 1e-30
+    width = most_negative - least_negative
+    negative_bend = 0.25 * width * width + 1e-30
     largest = series.limit - NEGLIGIBLE
     horizon = splat(series.limit)
     count = 0
     for way in (1.0, -1.0):
+        steepest_positive = maximum(way * least_positive, way * most_positive)
+        steepest_negative = maximum(way * least_negative, way * most_negative)
         distance = splat(0.0)
-        h, slope = _log_ratio(terms, series.order, level, distance)
+        h, up, down = _log_ratio(terms, series.order, level, distance)
         sign = where(h >= 0.0, 1.0, -1.0)
         store(found, INSIDE, maximum(sign, 0.0))
         while count < MAX_CROSSINGS:
             turn = splat(0.0)
             walking = distance < minimum(horizon, series.reach)
             while any_lane(walking):
-                gap, rate = maximum(sign * h, 0.0), way * sign * slope
+                gap, rate = maximum(sign * h, 0.0), way * sign * (up - down)
                 bend = where(sign > 0.0, negative_bend, positive_bend)
                 radical = sqrt(fma(rate, rate, 2.0 * bend * gap))
                 step = where(rate < 0.0, 2.0 * gap / (radical - rate), (radical + rate) / bend)
+                fall = where(
+                    sign > 0.0, steepest_negative - way * up, steepest_positive - way * down
+                )
+                step = maximum(step, gap / maximum(fall + _SLOPE_ERROR, _SLOPE_ERROR))
                 closing = (rate < -1e-13) & (rate * rate > 4.0 * bend * gap)
                 arrived = walking & closing & (step < 1e-8)
                 # A least stride carries the march past a mere touch of the level.
@@ -134,7 +144,7 @@ def _march(terms: Terms, series: Series, level: float, found: np.ndarray) -> tup
                 turn = where(arrived, -way * sign, turn)
                 sign = where(arrived, -sign, sign)
                 walking = walking & ~arrived & (distance < minimum(horizon, series.reach))
-                h, slope = _log_ratio(terms, series.order, level, way * distance)
+                h, up, down = _log_ratio(terms, series.order, level, way * distance)
             crossed = abs(turn) > 0.0
             if not any_lane(crossed):
                 break
