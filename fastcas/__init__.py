@@ -12,11 +12,13 @@ from fastcas.inputs.curve import Curve
 from fastcas.inputs.stored import _restore  # noqa: F401  (Pickles name it here.)
 from fastcas.integrals.api import integrate
 from fastcas.lognormal import LognormalSum
+from fastcas.models.bates import Bates
 from fastcas.models.black import Black
 from fastcas.models.black_scholes import BlackScholes
 from fastcas.models.garch_diffusion import GarchDiffusion
 from fastcas.models.heston import Heston
 from fastcas.models.hull_white import HullWhite
+from fastcas.models.merton import Merton
 from fastcas.models.stein_stein import SteinStein
 from fastcas.pricing.api import fit_rotation, greeks, price
 from fastcas.reactions.network import ReactionNetwork
@@ -24,6 +26,7 @@ from fastcas.rotation.constraints import Fixed, Signs, Support
 from fastcas.rotation.subspace import Rotation
 
 __all__ = [
+    "Bates",
     "Black",
     "BlackScholes",
     "BookReport",
@@ -35,6 +38,7 @@ __all__ = [
     "Heston",
     "HullWhite",
     "LognormalSum",
+    "Merton",
     "Option",
     "ReactionNetwork",
     "Rotation",

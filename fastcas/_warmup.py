@@ -11,7 +11,13 @@ from fastcas.models.base import MODELS
 from fastcas.models.black import Black
 from fastcas.models.black_scholes import BlackScholes
 from fastcas.models.heston import Heston
-from fastcas.models.stochastic import StochasticVolatility, compiled, schemes_of
+from fastcas.models.stochastic import (
+    StochasticVolatility,
+    schemes_of,
+    step_address,
+    transform_address,
+    transform_of,
+)
 from fastcas.pricing.api import greeks, price
 from fastcas.reactions.network import ReactionNetwork
 
@@ -33,7 +39,8 @@ def _cases() -> dict[str, Callable[[], object]]:
         "futures strips": lambda: greeks(rolling, Black([100, 99], 0.2, correlation=0.9)),
         "stochastic volatility": lambda: [
             price(asian, Heston(100, 0.04, 1, 0.04, 0.3, -0.5)),
-            *(compiled(kind, scheme) for kind in stepped for scheme in schemes_of(kind)),
+            *(step_address(kind, scheme) for kind in stepped for scheme in schemes_of(kind)),
+            *(transform_address(kind) for kind in stepped if transform_of(kind)),
         ],
         "lognormal sums": lambda: LognormalSum(0, np.eye(6)).sf(1000),
         "reaction networks": lambda: network.mean("X", time=1),

@@ -216,6 +216,17 @@ def sweep(markets, seed, points, folder=None):
     return families
 
 
+def print_table(heading, families):
+    """Print each family's summary, and return that of all."""
+    everything = [verdict for verdicts in families.values() for verdict in verdicts]
+    print(f"| {heading} | contracts | converged | worst miss | 95% intervals cover |")
+    print("| --- " * 5 + "|")
+    for name, verdicts in [*sorted(families.items()), ("all", everything)]:
+        converged, worst, covered = summary(verdicts)
+        print(f"| {name} | {len(verdicts):,} | {converged:.2%} | {worst:.2f} | {covered:.1%} |")
+    return summary(everything)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--markets", type=int, default=1000)
@@ -225,12 +236,7 @@ def main():
     arguments = parser.parse_args()
     started = time.perf_counter()
     families = sweep(arguments.markets, arguments.seed, arguments.points, arguments.keep)
-    everything = [verdict for verdicts in families.values() for verdict in verdicts]
-    print("| correlations | contracts | converged | worst miss | 95% intervals cover |")
-    print("| --- " * 5 + "|")
-    for name, verdicts in [*sorted(families.items()), ("all", everything)]:
-        converged, worst, covered = summary(verdicts)
-        print(f"| {name} | {len(verdicts):,} | {converged:.2%} | {worst:.2f} | {covered:.1%} |")
+    converged, worst, covered = print_table("correlations", families)
     print(f"\n{time.perf_counter() - started:.0f} s")
     return worst > 3 or converged < 0.99 or covered < 0.93
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import bates_truth
 import numpy as np
 import plain_numpy
 import truth
@@ -46,9 +47,8 @@ class Case:
         """Each strike's value and the largest standard error, without fastcas."""
         contract = (self.maturity, self.fixings)
         if self.heston:
-            values, errors = truth.heston_asian(
-                self.spots[0], self.strikes, *contract, *self.heston, self.rate
-            )
+            times = self.maturity * np.arange(1, self.fixings + 1) / self.fixings
+            values, errors = bates_truth.asian(self.strikes, times, self.heston, self.rate)[:, 0]
             return list(values), errors.max()
         if len(self.spots) == 1:
             return [

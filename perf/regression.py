@@ -24,6 +24,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import bates_truth
 import numpy as np
 import speed
 import truth
@@ -93,7 +94,7 @@ def errors(seeds):
         "Asian, vol 0.8": (speed.pricer(model=wild), truth.asian(100, 100, 1, 32, 0.8)),
         "Heston": (
             speed.pricer(fc.Option(100, 1), fc.Heston(100, *HESTON)),
-            truth.heston_geometric(100, 100, 1, 1, *HESTON),
+            bates_truth.european(100, 1, HESTON),
         ),
     }
     return {

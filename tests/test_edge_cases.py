@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import bates_truth
 import numpy as np
 import pytest
 import qmcpy
@@ -193,9 +194,10 @@ def test_prices_scale_with_spot_and_strike(model, spot):
 def test_heston_at_its_edges(changes, method):
     model = replace(HESTON, **changes)
     estimate = fc.price(fc.Option(100, 1), model, method=method, n=4096)
-    own = (model.v0, model.kappa, model.theta, model.sigma, model.rho * (1 - 1e-5), 0.05)
-    assert_agrees(estimate, truth.heston_geometric(100, 100, 1, 1, *own), 2e-3)
-    assert estimate.method.startswith("rqmc" if "rho" in changes else "preint")
+    own = (model.v0, model.kappa, model.theta, model.sigma, model.rho * (1 - 1e-5))
+    assert_agrees(estimate, bates_truth.european(100, 1, own, 0.05), 2e-3)
+    simulated = "rqmc-as" if "rho" in changes else method
+    assert estimate.method == ("transform" if method == "auto" else simulated)
 
 
 def test_a_forward_whose_mean_lies_in_an_unsampled_tail():

@@ -99,7 +99,7 @@ def test_langevin_paths():
 
 def test_bridge_is_orthogonal_and_starts_with_the_totals():
     durations = [np.array([0.1, 0.5, 0.2]), np.full(5, 0.3)]
-    matrix = launcher.increments(layouts.bridge(durations)).at(np.eye(8))
+    matrix = launcher.increments(layouts.bridge([each[None] for each in durations])).at(np.eye(8))
     np.testing.assert_allclose(matrix.T @ matrix, np.eye(8), atol=1e-14)
     np.testing.assert_allclose(matrix[:3, 0] ** 2, durations[0] / 0.8)
 

@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 
+import bates_truth
 import numpy as np
 import pytest
 import qmcpy
@@ -93,7 +94,7 @@ def test_every_method_on_a_spread_and_under_heston(method):
     assert_agrees(spread, truth.two_assets([100, 96], [0.3, 0.2], 0.5, [1, -1], 3, 1, 0.05), 1e-10)
     european = fc.price(fc.Option(105, 1), HESTON, method=method)
     assert_agrees(
-        european, truth.heston_geometric(100, 105, 1, 1, 0.04, 1.5, 0.04, 0.5, -0.7, 0.05)
+        european, bates_truth.european(105, 1, (0.04, 1.5, 0.04, 0.5, -0.7), 0.05)
     )
 
 
@@ -180,7 +181,7 @@ def test_the_default_scheme_agrees_with_fine_euler_steps(model, payoff):
 
 
 def test_the_default_scheme_has_far_less_bias_than_euler():
-    exact = truth.heston_geometric(100, 100, 1, 1, 0.04, 1.5, 0.04, 0.5, -0.7, 0.05)
+    exact = bates_truth.european(100, 1, (0.04, 1.5, 0.04, 0.5, -0.7), 0.05)
     ours, euler = (
         fc.price(fc.Option(100, 1), HESTON, steps=16, scheme=s, n=8192) for s in ("auto", "euler")
     )

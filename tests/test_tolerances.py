@@ -41,7 +41,7 @@ def test_out_of_reach(option):
 
 
 def test_a_tolerance_refines_the_grid():
-    option, model = fc.Option(100, 10), fc.SteinStein(100, 0.2, 4, 0.2, 0.3, -0.7)
+    option, model = fc.Option(100, 10), fc.GarchDiffusion(100, 0.04, 4, 0.04, 2.0, -0.7)
     assert fc.price(option, model).bias > 0.02
     assert fc.price(option, model, abs_tol=0.02).bias < 0.02
 
@@ -55,7 +55,7 @@ def test_a_grid_that_cannot_be_refined_says_so():
 
 
 def test_interval_is_students_widened_by_the_bias():
-    estimate = fc.price(ASIAN, HESTON, replicates=5)
+    estimate = fc.price(ASIAN, HESTON, replicates=5, scheme="euler")
     assert estimate.stderr == pytest.approx(scipy.stats.sem(estimate.replicates))
     low, high = scipy.stats.t.interval(0.9, 4, estimate.replicates.mean(), estimate.stderr)
     assert estimate.interval(0.9) == pytest.approx((low - estimate.bias, high + estimate.bias))

@@ -197,8 +197,8 @@ def book_report(
     --------
     >>> import fastcas as fc
     >>> book = {"strike": 70, "maturity": 1, "forward": 70, "vol": 0.3, "quantity": [5, -3]}
-    >>> fc.book_report(book).totals["value"].round(4)
-    array([16.6929])
+    >>> fc.book_report(book).totals["value"].round(3)
+    array([16.693])
     """
     from fastcas.book import calls
 

@@ -14,7 +14,7 @@ from fastcas.book.chunks import Job, Piece
 from fastcas.book.trades import columns
 from fastcas.book.trades.parsed import KINDS, Kind, Parsed
 from fastcas.inputs.arguments import Column, List
-from fastcas.models.stochastic import StochasticVolatility
+from fastcas.models.stochastic import StochasticVolatility, transform_of
 
 _MOST_STRIKES = 256
 # A chunk is about a tenth of a second. It holds this many small ladders at a fixed n; more that
@@ -127,7 +127,8 @@ def _share_of_chunk(parsed: dict[str, Parsed], ladders: Ladders, job: Job) -> fl
     kind = columns.model_of(own["model"].value(0) if "model" in own else None)
     weight = 1.0 + (assets * dates + 4 * strikes) // 128
     if issubclass(kind, StochasticVolatility):
-        weight *= _GRIDDED
+        splits = transform_of(kind) and job.settings.method == "auto"
+        weight *= _GRIDDED if not splits else _TO_TOLERANCE if dates > 1 else 1 / _TO_TOLERANCE
     elif "fixings" in own and own["fixings"].is_name("continuous").item():
         weight *= _TO_TOLERANCE
     elif job.settings.method == "auto" and assets * dates == 1:

@@ -102,7 +102,7 @@ def discrete(options: Options) -> Schedule:
     return _finish(options, times, shares[..., 1:], shares[..., 0])
 
 
-def trapezoid(options: Options, times: np.ndarray, elapsed: float = 0.0) -> Schedule:
+def trapezoid(options: Options, times: np.ndarray, elapsed: np.ndarray | float = 0.0) -> Schedule:
     """A continuous average by the trapezoidal rule, after `elapsed` years at today's spot."""
     whole = times[:, -1:]
     halves = 0.5 * np.diff(times, prepend=elapsed) / whole

@@ -7,14 +7,15 @@ import numpy as np
 
 from fastcas.estimation import sources
 from fastcas.estimation.settings import Settings
-from fastcas.kernels.statistics import regress
+from fastcas.kernels.statistics import ROUNDING, regress
 from fastcas.kernels.sweep import WEIGHT
 from fastcas.paths import point_sets
-from fastcas.paths.launcher import Grain, Sweep
+from fastcas.paths.launcher import Sweep
 from fastcas.simd.lanes import WIDTH
 
 USUAL_FIRST_N = 256
 WEIGHT_NOISE = 1e-13  # Less than any control's, so the weight is fitted first.
+_VISIBLE = 3.0  # Standard errors by which a value must stand out, for its event to have been seen.
 _MOST_PILOT = 8192
 _PILOT_DOUBLES = 2**22
 
@@ -25,7 +26,6 @@ class Integrand(Protocol):
     method: str
     outputs: int
     first_n: np.ndarray  # (problems,): where a run to a tolerance starts
-    grain: Grain | None
 
     def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         """Raw sums over each half of points [start, stop): (rows, replicates, columns, 2)."""
@@ -35,6 +35,9 @@ class Integrand(Protocol):
 
         With a time grid, as many columns again follow, whose means are the outputs' grid errors.
         """
+
+    def widen(self, rows: np.ndarray, mean: np.ndarray, error: np.ndarray, paths: int) -> None:
+        """Raise the replicates' `error` (rows, outputs) by what their spread cannot show."""
 
     def finer(self, rows: np.ndarray) -> "Integrand | None":
         """Some of the problems on a finer time grid, if there is one."""
@@ -71,7 +74,7 @@ class KernelIntegrand:
         self.sweep, self.settings, self.method, self.outputs = sweep, settings, method, outputs
         self.first_n = np.full(len(sweep.frame.head), USUAL_FIRST_N) if first_n is None else first_n
         self.finer = finer
-        self.grain, self._combine = sweep.grain if sweep.dim else None, combine
+        self._grain, self._combine = sweep.grain if sweep.dim else None, combine
         # Under the paper's methods variable i keeps coordinate i when the first is pre-integrated.
         skip = len(sweep.frame.slots) - sweep.dim if settings.method != "auto" else 0
         self._source = sources.source(sweep.dim, settings, skip)
@@ -83,6 +86,20 @@ class KernelIntegrand:
 
     def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         return self.sweep.sums(self._source, rows, self.settings.replicates, start, stop)
+
+    def widen(self, rows: np.ndarray, mean: np.ndarray, error: np.ndarray, paths: int) -> None:
+        """Raise `error` to what one more path could add.
+
+        Replicates that all agree, or that cannot tell the value from nothing or from certainty, have
+        not seen the other side of the level. That is no proof that it is out of reach.
+        """
+        if grain := self._grain:
+            sizes = grain.sizes[rows, None]
+            margin = np.minimum(np.abs(mean), np.abs(mean - sizes))
+            blind = (error <= 2 * ROUNDING * np.abs(mean)) | (margin <= _VISIBLE * error)
+            blind = blind.reshape(len(rows), -1, grain.together).all(axis=2)
+            most = np.where(blind.repeat(grain.together, 1), sizes, grain.jump)
+            np.maximum(error, most / paths, out=error)
 
     def _fit(self, rows: np.ndarray, count: int, values: int) -> None:
         controls = len(self._noise)
@@ -124,13 +141,16 @@ class Extrapolation:
     """
 
     VALUE = np.array([64, -20, 1]) / 45
-    _GAP = VALUE - np.array([4, -1, 0]) / 3
+    RULES = (VALUE, VALUE - np.array([4, -1, 0]) / 3)  # For the value, and for its error.
 
     def __init__(self, grids: Sequence[Integrand], finer: Finer) -> None:
         self._grids, self.finer, finest = grids, finer, grids[0]
-        self.method, self.outputs, self.grain = finest.method, finest.outputs, finest.grain
+        self.method, self.outputs = finest.method, finest.outputs
         self.first_n = finest.first_n
         self._cuts = np.empty(0, int)
+
+    def widen(self, rows: np.ndarray, mean: np.ndarray, error: np.ndarray, paths: int) -> None:
+        self._grids[0].widen(rows, mean, error, paths)
 
     def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
         parts = [grid.sums(rows, start, stop) for grid in self._grids]
@@ -140,4 +160,4 @@ class Extrapolation:
     def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
         parts = zip(self._grids, np.split(means, self._cuts, axis=2), strict=True)
         values = np.stack([grid.finish(rows, part, n) for grid, part in parts], axis=-1)
-        return np.concatenate([(values * rule).sum(axis=-1) for rule in (self.VALUE, self._GAP)], 2)
+        return np.concatenate([(values * rule).sum(axis=-1) for rule in self.RULES], 2)

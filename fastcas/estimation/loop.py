@@ -9,10 +9,9 @@ from fastcas.estimation.outcome import Outcome, names
 from fastcas.estimation.result import student
 from fastcas.estimation.settings import CONFIDENCE, DEFAULT_N, USUAL_REPLICATES, Goal, Settings
 from fastcas.inputs.batch import groups
-from fastcas.kernels.statistics import BELIEVABLE_GAIN, ROUNDING, summarise
-from fastcas.paths.launcher import EARLIER, LATER, Grain
+from fastcas.kernels.statistics import BELIEVABLE_GAIN, summarise
+from fastcas.paths.launcher import EARLIER, LATER
 
-_VISIBLE = 3.0  # Standard errors by which a value must stand out, for its event to have been seen.
 _LEAST_N = 32
 
 
@@ -27,21 +26,6 @@ class _Level(NamedTuple):
     bias_stderr: np.ndarray | None  # None without a time grid
 
 
-def _allow_for_unseen(
-    grain: Grain, rows: np.ndarray, mean: np.ndarray, error: np.ndarray, paths: int
-) -> None:
-    """Raise `error` to what one more path could add.
-
-    Replicates that all agree, or that cannot tell the value from nothing or from certainty, have
-    not seen the other side of the level. That is no proof that it is out of reach.
-    """
-    sizes = grain.sizes[rows, None]
-    margin = np.minimum(np.abs(mean), np.abs(mean - sizes))
-    blind = (error <= 2 * ROUNDING * np.abs(mean)) | (margin <= _VISIBLE * error)
-    blind = blind.reshape(len(rows), -1, grain.together).all(axis=2).repeat(grain.together, 1)
-    np.maximum(error, np.where(blind, sizes, grain.jump) / paths, out=error)
-
-
 def _measure(integrand: Integrand, rows: np.ndarray, halves: np.ndarray, n: int) -> _Level:
     """Turn the sums over each half of n points into a value and its errors."""
     count, outputs = halves.shape[1], integrand.outputs
@@ -53,8 +37,7 @@ def _measure(integrand: Integrand, rows: np.ndarray, halves: np.ndarray, n: int)
     mean, error = np.empty(shape), np.empty(shape)
     summarise(replicates.reshape(-1, count, shape[1]), mean, error)
     value, stderr, before = mean[::2, :outputs], error[::2, :outputs], error[1::2, :outputs]
-    if integrand.grain:
-        _allow_for_unseen(integrand.grain, rows, value, stderr, n * count)
+    integrand.widen(rows, value, stderr, n * count)
     if shape[1] == outputs:
         bias, bias_stderr = np.zeros(value.shape), None
     else:

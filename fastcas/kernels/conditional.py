@@ -89,6 +89,32 @@ def locate(
 
 
 @inner
+def paid(
+    terms: Terms, order: int, payout: int, level: float, below: float, count: int, found: np.ndarray
+) -> Lanes:
+    """The conditional payoff, probability or density, on the event that `found` describes."""
+    inside = load(found, INSIDE) - below
+    value = inside * (total_forward(terms) - level) if payout == VANILLA else inside
+    if payout == DENSITY:
+        value = 0.0 * inside
+    for i in range(count):
+        z, turn = load(found, PLACE + 2 * i), load(found, TURN + 2 * i)
+        if payout == DENSITY:
+            _, rising = side_value(terms, POSITIVE, order, z)
+            _, falling = side_value(terms, NEGATIVE, order, z)
+            value += abs(turn) * DENSITY_AT_0 * bell(z) / maximum(abs(rising - falling), 1e-300)
+            continue
+        outward = where(z > 0.0, 1.0, -1.0)
+        tail = ndtr(-abs(z))
+        if payout == VANILLA:
+            tail = fma(tail, -level, side_tail(terms, POSITIVE, order, z, outward))
+            if terms.members[NEGATIVE, COUNT]:
+                tail -= side_tail(terms, NEGATIVE, order, z, outward)
+        value = fma(turn * outward, tail, value)
+    return -value if payout == DIGITAL and below else value
+
+
+@inner
 def payoffs(
     terms: Terms, series: Series, levels: Levels, problem: int, found: np.ndarray, out: np.ndarray
 ) -> None:
@@ -97,27 +123,8 @@ def payoffs(
     for k in range(levels.values.shape[1]):
         level, below = levels.values[problem, k], levels.below[problem, k]
         count, order = locate(terms, series, levels, level, False, found)
-        inside = load(found, INSIDE) - below
-        value = inside * (total_forward(terms) - level) if levels.payout == VANILLA else inside
-        if levels.payout == DENSITY:
-            value = 0.0 * inside
-        for i in range(count):
-            z, turn = load(found, PLACE + 2 * i), load(found, TURN + 2 * i)
-            if levels.payout == DENSITY:
-                _, rising = side_value(terms, POSITIVE, order, z)
-                _, falling = side_value(terms, NEGATIVE, order, z)
-                slope = rising - falling
-                value += abs(turn) * DENSITY_AT_0 * bell(z) / maximum(abs(slope), 1e-300)
-                continue
-            outward = where(z > 0.0, 1.0, -1.0)
-            tail = ndtr(-abs(z))
-            if levels.payout == VANILLA:
-                tail = fma(tail, -level, side_tail(terms, POSITIVE, order, z, outward))
-                if terms.members[NEGATIVE, COUNT]:
-                    tail -= side_tail(terms, NEGATIVE, order, z, outward)
-            value = fma(turn * outward, tail, value)
-        sign = -1.0 if levels.payout == DIGITAL and below else 1.0
-        store(out, k, sign * levels.scales[problem] * value)
+        value = paid(terms, order, levels.payout, level, below, count, found)
+        store(out, k, levels.scales[problem] * value)
 
 
 @inner

@@ -1,25 +1,23 @@
-"""Time-stepped paths of one asset under stochastic volatility.
+"""Time-stepped paths of one asset under stochastic volatility and jumps.
 
-Given the variance path, log-spot is Gaussian. So the increments are one normal for each *interval*
-between the times that matter, then one for each step of the variance. A model enters as the
-address of its compiled step, so one kernel serves every model and scheme.
+Given the variance path and the jumps' times, log-spot is Gaussian. So the increments are one normal
+for each *interval* between the times that matter, then one for each step of a variance that is
+random, then the jumps'. A model enters as the address of its compiled step.
 
 Several *scenarios* (a coarser grid, a bumped parameter) run on each block of increments.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, register_jitable
 
-from fastcas.kernels.conditional import Levels, payoffs, total_forward
-from fastcas.kernels.sweep import Work, evaluates
-from fastcas.kernels.terms import Terms, prepare, sort_sides
-from fastcas.simd.jit import INNER_FLAGS, cached, inline, inner
+from fastcas.kernels.jumps import Jumps, count_jumps, likelihood, mean_growth
+from fastcas.kernels.terms import Terms, sort_sides
+from fastcas.simd.addresses import ARRAY, NUMBER, Compiled, call_address, compile_apart
+from fastcas.simd.jit import inline, inner
 from fastcas.simd.lanes import WIDTH, Lanes, fma, load, maximum, minimum, splat, sqrt, store
 from fastcas.simd.special import exp, log
 
@@ -28,63 +26,47 @@ from fastcas.simd.special import exp, log
 Moved = tuple[Lanes, Lanes, Lanes]
 Step = Callable[[Lanes, Lanes, float, float, np.ndarray], Moved]
 
-# Rows of the cell through which a step is called.
-_STATE, _NORMAL, _VARIANCE, _MOVE = range(4)
-CELL_ROWS = 4
-_INITIAL, _RHO, _OWN = range(3)  # Columns of `Diffusion.parameters`.
+# Columns of a model's parameters. Those that its step is given start at OWN.
+INITIAL, RHO, INTENSITY, JUMP_MEAN, JUMP_VOL, OWN = range(6)
+# Rows of the scratch space: the cell through which a step is called, and the path's likelihood
+# ratio. Then for each interval the log-spot at z = 0, the growth, and the count of jumps.
+_STATE, _NORMAL, _VARIANCE, _MOVE, LIKELIHOOD, EXPONENTS = range(6)
 
 
 class Diffusion(NamedTuple):
-    """Columns: for each scenario a payoff at each level; then each scenario's forward."""
+    """The law of the terms, for each problem of a batch and each scenario."""
 
     step: int  # from `compile_step`
-    parameters: np.ndarray  # (scenarios, 2 + k): initial state, rho, then the model's own
-    durations: np.ndarray  # (scenarios, steps)
+    parameters: np.ndarray  # (problems, scenarios, OWN + k)
+    durations: np.ndarray  # (problems, scenarios, intervals)
+    forwards: np.ndarray  # the same shape: the mean of the term at each interval's end, signed
+    counts: np.ndarray  # (problems, intervals): the equal steps in each
     strides: np.ndarray  # (scenarios,): 2 to take the steps in pairs, else 1
-    ends: np.ndarray  # (intervals,): the number of steps up to each interval's end
-    forwards: np.ndarray  # (scenarios, intervals): the mean of the term at each end, signed
-    direction: np.ndarray  # (intervals,): the pre-integrated direction, or see `adaptive`
+    novel: np.ndarray  # (scenarios,): false where only the forwards differ from the one before
+    shocks: int  # variables of the variance: one for each step, or none
+    jumps: Jumps
+    direction: np.ndarray  # (problems, intervals): the pre-integrated direction, or see `adaptive`
     adaptive: bool  # scale `direction` on each path by the intervals' volatilities
-    levels: Levels  # with a row for each scenario
 
 
-class CompiledStep(Protocol):
-    """A step as a C function."""
+def scratch_rows(intervals: int) -> int:
+    """The rows of scratch space that `lay_terms` needs."""
+    return EXPONENTS + 3 * intervals + 1
 
-    address: int
 
+def compile_step(step: Step) -> Compiled:
+    """Compile a model's step to a C function."""
 
-def compile_step(step: Step) -> CompiledStep:
-    """Compile a model's step to a C function. Keep the result for as long as its `address`."""
-    register_jitable(**INNER_FLAGS)(step)
-
-    def call(cell_pointer: Any, parameters_pointer: Any, count: int, dt: float) -> None:
-        cell = numba.carray(cell_pointer, (CELL_ROWS, WIDTH))
-        parameters = numba.carray(parameters_pointer, count)
+    def call(cell_data: Any, _: int, parameters_data: Any, count: int, dt: float) -> None:
+        cell = numba.carray(cell_data, (EXPONENTS, WIDTH))
+        parameters = numba.carray(parameters_data, count)
         state, normal = load(cell, _STATE), load(cell, _NORMAL)
-        state, variance, move = step(state, normal, dt, parameters[_RHO], parameters[_OWN:])
+        state, variance, move = step(state, normal, dt, parameters[RHO], parameters[OWN:])
         store(cell, _STATE, state)
         store(cell, _VARIANCE, variance)
         store(cell, _MOVE, move)
 
-    pointer = types.CPointer(types.float64)
-    signature = types.void(pointer, pointer, types.int64, types.float64)
-    if not step.__module__.startswith("fastcas."):  # The cache would miss an edit to it.
-        return numba.cfunc(signature, error_model="numpy")(call)
-    call.__qualname__ = step.__qualname__
-    return cached(numba.cfunc, call, sig=signature, error_model="numpy")
-
-
-@intrinsic
-def _call_step(_: Any, address: Any, cell: Any, parameters: Any, dt: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        rows = context.make_array(cell)(context, builder, values[1])
-        row = context.make_array(parameters)(context, builder, values[2])
-        arguments = [rows.data, row.data, row.nitems, values[3]]
-        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
-
-    return types.none(address, cell, parameters, dt), lower
+    return compile_apart(call, ARRAY + ARRAY + NUMBER, step)
 
 
 @inline
@@ -105,65 +87,101 @@ def quadratic_move(linear: Lanes, quadratic: Lanes, normal: Lanes) -> Lanes:
 
 
 @inner
-def _walk(model: Diffusion, scenario: int, x: np.ndarray, cell: np.ndarray, terms: Terms) -> None:
-    """Run the variance; leave each interval's move in `forwards`, its own noise in `loadings`."""
-    parameters, durations = model.parameters[scenario], model.durations[scenario]
-    stride, intervals = model.strides[scenario], len(model.ends)
-    own_share = maximum(1.0 - parameters[_RHO] * parameters[_RHO], 0.0) / stride
-    store(cell, _STATE, parameters[_INITIAL])
-    step = 0
+def _walk(
+    model: Diffusion, problem: int, scenario: int, x: np.ndarray, cell: np.ndarray, terms: Terms
+) -> None:
+    """Run the variance; leave each interval's move in `forwards`, its own variance in `loadings`.
+
+    A pair of steps that straddles two intervals shares its variance, and moves in the first.
+    """
+    parameters, durations = model.parameters[problem, scenario], model.durations[problem, scenario]
+    counts, stride = model.counts[problem], model.strides[scenario]
+    own_share = maximum(1.0 - parameters[RHO] * parameters[RHO], 0.0)
+    store(cell, _STATE, parameters[INITIAL])
+    step, whole, intervals = 0, 0.0, len(counts)
     for interval in range(intervals):
         variance, move = splat(0.0), splat(0.0)
-        while step < model.ends[interval]:
-            if step % stride == 0:
-                normal, dt = load(x, intervals + step), durations[step]
-                if stride == 2:
-                    normal, dt = (normal + load(x, intervals + step + 1)) * 0.5**0.5, 2.0 * dt
+        dt = durations[interval] / counts[interval]
+        for left in range(counts[interval] - 1, -1, -1):
+            if step % stride == 0 or not model.shocks:
+                whole, normal = dt, load(x, intervals + step) if model.shocks else splat(0.0)
+                if stride == 2 and step + 1 < model.shocks:
+                    whole += dt if left else durations[interval + 1] / counts[interval + 1]
+                    share, second = dt / (whole + 1e-300), load(x, intervals + step + 1)
+                    normal = fma(normal, math.sqrt(share), math.sqrt(1.0 - share) * second)
                 store(cell, _NORMAL, normal)
-                _call_step(model.step, cell, parameters, dt)
+                call_address(model.step, (cell, parameters, whole))
                 move += load(cell, _MOVE)
-            variance += load(cell, _VARIANCE)
+            variance = fma(load(cell, _VARIANCE), dt / (whole + 1e-300), variance)
             step += 1
         store(terms.forwards, interval, move)
-        store(terms.loadings, interval, sqrt(own_share * variance))
+        store(terms.loadings, interval, own_share * variance)
 
 
 @inner
-def _condition(model: Diffusion, scenario: int, x: np.ndarray, terms: Terms) -> None:
-    """Turn what `_walk` left into conditional forwards and loadings.
+def _add_jumps(
+    parameters: np.ndarray, durations: np.ndarray, counts: np.ndarray, terms: Terms
+) -> None:
+    """Add the jumps to what `_walk` left. Their sizes are part of each interval's own noise."""
+    growth, vol = mean_growth(parameters[JUMP_MEAN], parameters[JUMP_VOL]), parameters[JUMP_VOL]
+    compensator = parameters[INTENSITY] * math.expm1(growth)
+    for k in range(len(durations)):
+        move = fma(load(counts, k), growth, -compensator * durations[k])
+        store(terms.forwards, k, load(terms.forwards, k) + move)
+        store(terms.loadings, k, fma(load(counts, k), vol * vol, load(terms.loadings, k)))
+
+
+@inner
+def _condition(
+    model: Diffusion, problem: int, x: np.ndarray, terms: Terms, kept: np.ndarray
+) -> None:
+    """Turn what `_walk` left into loadings, and into the exponents and growths in `kept`.
 
     An adaptive direction depends on the variance path alone, which the spot's own noise is
     independent of. So the noise's part along it can be taken out and pre-integrated, path by path.
     """
-    direction, forwards = model.direction, model.forwards[scenario]
-    scale, along = splat(1.0), splat(0.0)
-    if model.adaptive:
-        square = splat(1e-300)
-        for k in range(len(direction)):
-            part = direction[k] * load(terms.loadings, k)
-            square, along = fma(part, part, square), fma(part, load(x, k), along)
-        scale = 1.0 / sqrt(square)
-        along *= scale
-    exponent, loading = splat(0.0), splat(0.0)
-    for k in range(len(direction)):
+    direction = model.direction[problem]
+    intervals, square, along = len(direction), splat(1e-300), splat(0.0)
+    for k in range(intervals):
+        volatility = sqrt(load(terms.loadings, k))
+        store(terms.loadings, k, volatility)
+        part = direction[k] * volatility
+        square, along = fma(part, part, square), fma(part, load(x, k), along)
+    scale = 1.0 / sqrt(square) if model.adaptive else splat(1.0)
+    along = along * scale if model.adaptive else splat(0.0)
+    total, loading = splat(0.0), splat(0.0)
+    for k in range(intervals):
         volatility = load(terms.loadings, k)
         part = direction[k] * (volatility * scale if model.adaptive else scale)
         loading = fma(volatility, part, loading)
-        exponent += fma(volatility, fma(volatility, -0.5, load(x, k)), load(terms.forwards, k))
+        total += fma(volatility, fma(volatility, -0.5, load(x, k)), load(terms.forwards, k))
+        exponent = fma(loading, -along, total)
         store(terms.loadings, k, loading)
-        growth = exp(fma(loading, fma(loading, 0.5, -along), exponent))
-        store(terms.forwards, k, forwards[k] * growth)
+        store(kept, k, exponent)
+        store(kept, intervals + k, exp(fma(loading, 0.5 * loading, exponent)))
 
 
-@evaluates(Diffusion)
-def _payoffs(
-    model: Diffusion, problem: int, fresh: bool, x: np.ndarray, work: Work, out: np.ndarray
+@inner
+def lay_terms(
+    model: Diffusion, problem: int, scenario: int, x: np.ndarray, terms: Terms, scratch: np.ndarray
 ) -> None:
-    scenarios, count = model.levels.values.shape
-    for scenario in range(scenarios):
-        sort_sides(model.forwards[scenario], work.terms.members)
-        _walk(model, scenario, x, work.scratch, work.terms)
-        _condition(model, scenario, x, work.terms)
-        series = prepare(work.terms, model.levels.smooth)
-        payoffs(work.terms, series, model.levels, scenario, work.found, out[scenario * count :])
-        store(out, scenarios * count + scenario, total_forward(work.terms))
+    """Fill `terms` with a scenario's conditional forwards and loadings. Scenarios come in order."""
+    forwards, jumping = model.forwards[problem, scenario], model.jumps.expected.size > 0
+    intervals = len(forwards)
+    counts = scratch[EXPONENTS + 2 * intervals :]
+    if jumping and scenario == 0:
+        count_jumps(model.jumps, problem, x[intervals + model.shocks :], counts)
+    if scenario == 0 or model.novel[scenario]:
+        _walk(model, problem, scenario, x, scratch, terms)
+        ratio = splat(1.0)
+        if jumping:
+            parameters = model.parameters[problem, scenario]
+            durations = model.durations[problem, scenario]
+            _add_jumps(parameters, durations, counts, terms)
+            expected = model.jumps.expected[problem]
+            ratio = likelihood(expected, parameters[INTENSITY], durations, counts)
+        store(scratch, LIKELIHOOD, ratio)
+        _condition(model, problem, x, terms, scratch[EXPONENTS:])
+    sort_sides(forwards, terms.members)
+    for k in range(intervals):
+        store(terms.forwards, k, forwards[k] * load(scratch, EXPONENTS + intervals + k))

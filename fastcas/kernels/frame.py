@@ -109,9 +109,10 @@ def bridge_turns(elapsed: np.ndarray, splits: np.ndarray, turns: np.ndarray) -> 
 
 
 @serial
-def lay_bridge(elapsed: np.ndarray, splits: np.ndarray, turns: np.ndarray) -> None:
-    """`bridge_turns`, for Python to call."""
-    bridge_turns(elapsed, splits, turns)
+def lay_bridges(elapsed: np.ndarray, splits: np.ndarray, turns: np.ndarray) -> None:
+    """`bridge_turns`, for each problem along the first axis of `elapsed` and `turns`."""
+    for problem in range(len(turns)):
+        bridge_turns(elapsed[problem], splits, turns[problem])
 
 
 @inner

@@ -5,12 +5,50 @@ import dataclasses
 import numpy as np
 
 from fastcas.kernels.diffusion import Moved, euler_move, quadratic_move
+from fastcas.kernels.transforms import Exponent, Law, Transform
+from fastcas.models.riccati import solve_riccati
 from fastcas.models.steps import integrated, reversion
 from fastcas.models.stochastic import StochasticVolatility
+from fastcas.simd.complexes import Complex, joined, log1p_over
+from fastcas.simd.jit import inner
 from fastcas.simd.lanes import Lanes, any_lane, fma, maximum, minimum, sqrt, where
 from fastcas.simd.special import exp, log, ndtr
 
 _BLEND_FROM = 1.25
+
+
+@inner
+def _over_step(
+    power: Complex, dt: float, rho: float, own: np.ndarray
+) -> tuple[Exponent, Complex, Complex]:
+    """A step's mean return to `power`; and the end's centre for a start of 1, and its spread."""
+    kappa, theta, sigma = own[0], own[1], own[2]
+    solved = solve_riccati(power, dt, kappa, sigma, rho)
+    ratio = solved.span * solved.inverse
+    gain = Exponent(kappa * theta * solved.integral, solved.source * ratio, joined(0.0, 0.0))
+    return gain, (1.0 - solved.root * solved.span) * solved.inverse * solved.inverse, 0.5 * ratio
+
+
+def _meet(law: Law, later: Exponent, own: np.ndarray) -> Complex:
+    """The variance's law is a noncentral gamma, whose scale is its spread times sigma^2."""
+    kappa, theta, square = own[0], own[1], own[2] * own[2]
+    pushed = -law.spread * later.linear
+    central = later.constant - 2.0 * kappa * theta * log1p_over(pushed, square)
+    return law.log_mass + central + law.centre * later.linear / (1.0 + square * pushed)
+
+
+def _back(later: Exponent, power: Complex, dt: float, rho: float, own: np.ndarray) -> Exponent:
+    gain, carried, spread = _over_step(power, dt, rho, own)
+    linear = carried * later.linear / (1.0 - own[2] * own[2] * spread * later.linear)
+    constant = _meet(Law(gain.constant, joined(0.0, 0.0), spread), later, own)
+    return Exponent(constant, gain.linear + linear, later.quadratic)
+
+
+def _ahead(law: Law, power: Complex, dt: float, rho: float, own: np.ndarray) -> Law:
+    gain, carried, spread = _over_step(power, dt, rho, own)
+    swell = 1.0 / (1.0 - own[2] * own[2] * law.spread * gain.linear)
+    kept = carried * swell
+    return Law(_meet(law, gain, own), law.centre * kept * swell, spread + law.spread * kept)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -42,6 +80,8 @@ class Heston(StochasticVolatility, name="heston"):
     theta: float
     sigma: float
     rho: float
+
+    _transform = Transform(_back, _ahead, _meet)
 
     @staticmethod
     def _step(variance: Lanes, normal: Lanes, dt: float, rho: float, own: np.ndarray) -> Moved:

@@ -5,9 +5,57 @@ import dataclasses
 import numpy as np
 
 from fastcas.kernels.diffusion import Moved, euler_move, quadratic_move
+from fastcas.kernels.transforms import Exponent, Law, Transform
+from fastcas.models.riccati import solve_riccati
 from fastcas.models.steps import reversion
 from fastcas.models.stochastic import StochasticVolatility
+from fastcas.simd.complexes import Complex, complex_expm1, log1p_over
+from fastcas.simd.jit import inner
 from fastcas.simd.lanes import Lanes, fma, maximum, splat, sqrt, where
+
+
+@inner
+def _over_step(
+    power: Complex, dt: float, rho: float, own: np.ndarray
+) -> tuple[Exponent, Law, Complex]:
+    """A step's mean return to `power`, the end's law from 0, and its centre's slope in the start.
+
+    The square of the volatility follows Heston's equation at twice the pace.
+    """
+    kappa, theta, sigma = own[0], own[1], own[2]
+    solved, drift = solve_riccati(power, 2.0 * dt, kappa, sigma, rho), kappa * theta
+    lost = -complex_expm1(-dt * solved.root)
+    reach = lost / solved.root
+    ratio, bent = 0.5 * solved.span * solved.inverse, reach * reach * solved.inverse
+    forced = (drift / solved.root) * (drift / solved.root) * (dt - ratio - solved.pull * bent)
+    constant = 0.25 * sigma * sigma * solved.integral + solved.source * forced
+    gain = Exponent(constant, drift * solved.source * bent, solved.source * ratio)
+    end = Law(constant, drift * (ratio + 0.5 * solved.pull * bent), sigma * sigma * ratio)
+    return gain, end, (1.0 - lost) * solved.inverse
+
+
+def _meet(law: Law, later: Exponent, own: np.ndarray) -> Complex:
+    """The volatility's law is normal, and its spread is its variance."""
+    pushed, centre = -2.0 * law.spread * later.quadratic, law.centre
+    tilt = later.quadratic * centre * centre + later.linear * (
+        centre + 0.5 * law.spread * later.linear
+    )
+    return law.log_mass + later.constant + tilt / (1.0 + pushed) - 0.5 * log1p_over(pushed, 1.0)
+
+
+def _back(later: Exponent, power: Complex, dt: float, rho: float, own: np.ndarray) -> Exponent:
+    gain, end, carried = _over_step(power, dt, rho, own)
+    kept = carried / (1.0 - 2.0 * end.spread * later.quadratic)
+    linear = gain.linear + kept * (later.linear + 2.0 * later.quadratic * end.centre)
+    quadratic = gain.quadratic + kept * carried * later.quadratic
+    return Exponent(_meet(end, later, own), linear, quadratic)
+
+
+def _ahead(law: Law, power: Complex, dt: float, rho: float, own: np.ndarray) -> Law:
+    gain, end, carried = _over_step(power, dt, rho, own)
+    kept = carried / (1.0 - 2.0 * law.spread * gain.quadratic)
+    centre = end.centre + kept * (law.centre + law.spread * gain.linear)
+    return Law(_meet(law, gain, own), centre, end.spread + kept * carried * law.spread)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -41,6 +89,7 @@ class SteinStein(StochasticVolatility, name="stein_stein"):
     rho: float
 
     _state_is_variance = False
+    _transform = Transform(_back, _ahead, _meet)
 
     @staticmethod
     def _step(vol: Lanes, normal: Lanes, dt: float, rho: float, own: np.ndarray) -> Moved:

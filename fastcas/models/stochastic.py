@@ -1,6 +1,7 @@
-"""The base of the stochastic-volatility models. Each is its parameters and its compiled step."""
+"""The base of the models with stochastic volatility or jumps: parameters, a step, any transform."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -8,44 +9,92 @@ import numpy as np
 
 from fastcas import _checks
 from fastcas.inputs.arguments import LARGEST, Columns, Number, Rates
+from fastcas.inputs.batch import largest, require
 from fastcas.inputs.curve import Curves, Rate
-from fastcas.kernels.diffusion import CompiledStep, compile_step
+from fastcas.kernels.diffusion import (
+    INITIAL,
+    INTENSITY,
+    JUMP_MEAN,
+    JUMP_VOL,
+    OWN,
+    RHO,
+    compile_step,
+)
+from fastcas.kernels.transforms import Transform, compile_transform
 from fastcas.models.base import Assets, Model
 
 SCHEMES = ("auto", "euler")
+MOST_JUMPS = 2000  # On average, by maturity.
 _SHARED = {"spot": Number(high=LARGEST, positive=True), "rate": Rates(), "dividend": Rates()}
+# The last fields of a model that has jumps, and their columns.
+_JUMPS = {
+    "jump_intensity": Number(low=0.0),
+    "jump_mean": Number(-10.0, 3.0),
+    "jump_vol": Number(0.0, 3.0),
+}
+_JUMP_COLUMNS = (INTENSITY, JUMP_MEAN, JUMP_VOL)
+_compiled_step, _compiled_transform = map(functools.cache, (compile_step, compile_transform))
 
 
 @dataclasses.dataclass
 class Diffusions(Assets):
-    """One asset under one kind of stochastic volatility."""
+    """One asset under one kind of stochastic volatility or jumps."""
 
     kind: "type[StochasticVolatility]"
-    states: np.ndarray  # (rows,): the initial variance or volatility
-    own: np.ndarray  # (rows, parameters): what the step is given
-    rhos: np.ndarray  # (rows,)
+    parameters: np.ndarray  # (rows, OWN + k), in the columns of `kernels.diffusion`
+
+    @property
+    def rhos(self) -> np.ndarray:
+        """Each row's correlation of the spot with its volatility."""
+        return self.parameters[:, RHO]
+
+    @property
+    def intensities(self) -> np.ndarray:
+        """Each row's mean number of jumps in a year."""
+        return self.parameters[:, INTENSITY]
+
+    @property
+    def has_shocks(self) -> bool:
+        """Whether the volatility is random, and so has variables and a time-step error."""
+        return self.kind._state_is_random
+
+    @property
+    def has_transform(self) -> bool:
+        """Whether the model offers a transform."""
+        return transform_of(self.kind) is not None
+
+    def check_growth(self, maturity: np.ndarray) -> None:
+        super().check_growth(maturity)
+        if largest(self.intensities) * largest(maturity) > MOST_JUMPS:
+            rule = f"add up to at most {MOST_JUMPS:,} jumps by maturity"
+            require(
+                self.intensities * maturity <= MOST_JUMPS,
+                lambda row: _checks.refuse("jump_intensity", rule, self.intensities[row]),
+            )
+
+    def shapes(self) -> np.ndarray:
+        return (np.abs(self.rhos) < 1) + 2 * (self.intensities > 0)
 
     def initial_vols(self) -> np.ndarray:
         """The spot's volatility now."""
-        return np.sqrt(self.states) if self.kind._state_is_variance else np.abs(self.states)
+        states = self.parameters[:, INITIAL]
+        return np.sqrt(states) if self.kind._state_is_variance else np.abs(states)
 
-    def bumped_states(self, bump: float) -> np.ndarray:
-        """The initial states, with the volatility moved by `bump`."""
-        if bump and self.kind._state_is_variance:
-            return np.asarray((np.sqrt(self.states) + bump) ** 2)
-        return self.states + bump
-
-    def step(self, scheme: str) -> CompiledStep:
-        """The compiled step of a scheme."""
-        return compiled(self.kind, scheme)
+    def bumped_states(self, bumps: np.ndarray) -> np.ndarray:
+        """The initial states, with the volatility moved by each of `bumps` (rows, any)."""
+        states = self.parameters[:, INITIAL, None]
+        if self.kind._state_is_variance:
+            return np.where(bumps == 0, states, (np.sqrt(states) + bumps) ** 2)
+        return np.asarray(states + bumps)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class StochasticVolatility(Model[Diffusions]):
     """A subclass's fields are the initial state, its own parameters and `rho`, in that order.
 
-    Its `_step`, which `kernels.diffusion.Step` describes, gets its own parameters as an array;
-    `_euler` is optional. Parameters must not be negative unless `_signed` names them.
+    Its `_step`, which `kernels.diffusion.Step` describes, gets its own parameters as an array.
+    `_euler` and `_transform` are optional. Parameters must not be negative unless `_signed` names
+    them. A model whose state is not random has no `rho`, and one with jumps has their fields last.
     """
 
     spot: float
@@ -55,18 +104,33 @@ class StochasticVolatility(Model[Diffusions]):
 
     _signed: ClassVar[tuple[str, ...]] = ()
     _state_is_variance: ClassVar[bool] = True
+    _state_is_random: ClassVar[bool] = True
+    _has_jumps: ClassVar[bool] = False
+    _transform: ClassVar[Transform | None] = None
 
     @classmethod
     def _forms(cls) -> Mapping[str, Number]:
-        special = {**_SHARED, "rho": Number(-1.0, 1.0), **dict.fromkeys(cls._signed, Number())}
+        special = {**_SHARED, "rho": Number(-1.0, 1.0), **(_JUMPS if cls._has_jumps else {})}
+        special |= dict.fromkeys(cls._signed, Number())
         return {f.name: special.get(f.name, Number(low=0.0)) for f in dataclasses.fields(cls)}
 
     @classmethod
     def _batched(cls, columns: Columns) -> Diffusions:
-        state, *own, rho = (column for name, column in columns.items() if name not in _SHARED)
+        places = _places(cls)
+        parameters = np.zeros((len(columns["spot"]), max(OWN - 1, *places.values()) + 1))
+        for name, place in places.items():
+            parameters[:, place] = columns[name]
         rate, dividends = Curves.of(columns["rate"]), Curves.of(columns["dividend"])
-        parameters = np.array(own).reshape(len(own), len(state)).T
-        return Diffusions(columns["spot"][:, None], rate, dividends, cls, state, parameters, rho)
+        return Diffusions(columns["spot"][:, None], rate, dividends, cls, parameters)
+
+
+@_checks.remembered
+def _places(kind: type[StochasticVolatility]) -> dict[str, int]:
+    """Each parameter's column."""
+    names = [field.name for field in dataclasses.fields(kind) if field.name not in _SHARED]
+    last = (RHO,) * kind._state_is_random + _JUMP_COLUMNS * kind._has_jumps
+    own = range(OWN, OWN + len(names) - 1 - len(last))
+    return dict(zip(names, (INITIAL, *own, *last), strict=True))
 
 
 def schemes_of(kind: type[StochasticVolatility]) -> tuple[str, ...]:
@@ -75,8 +139,19 @@ def schemes_of(kind: type[StochasticVolatility]) -> tuple[str, ...]:
 
 
 @_checks.remembered
-def compiled(kind: type[StochasticVolatility], scheme: str) -> CompiledStep:
+def transform_of(kind: type[StochasticVolatility]) -> Transform | None:
+    """A model's transform. One that it inherits does not hold for a step of its own."""
+    owner = next(each for each in kind.__mro__ if {"_step", "_transform"} & set(vars(each)))
+    return vars(owner).get("_transform")
+
+
+def step_address(kind: type[StochasticVolatility], scheme: str) -> int:
     """A model's step under a scheme, compiled once."""
     if scheme not in schemes_of(kind):
         raise _checks.refuse("scheme", f"be 'auto' for {kind.__name__}", scheme)
-    return compile_step(getattr(kind, "_euler" if scheme == "euler" else "_step"))
+    return _compiled_step(getattr(kind, "_euler" if scheme == "euler" else "_step")).address
+
+
+def transform_address(kind: type[StochasticVolatility]) -> int:
+    """A model's transform, compiled once."""
+    return _compiled_transform(transform_of(kind)).address

@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from fastcas.kernels.frame import HERMITE_DEGREE, Frame, lay_bridge
+from fastcas.kernels.frame import HERMITE_DEGREE, Frame, lay_bridges
 from fastcas.paths import linear
 
 NO_MONOMIALS = np.empty((0, 3), np.int64)
@@ -61,11 +61,12 @@ def bridge_layout(lengths: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def bridge(durations: list[np.ndarray]) -> Frame:
-    """The frame of one problem with a bridge over each array of `durations`, and no head."""
-    slots, splits = bridge_layout(tuple(map(len, durations)))
-    turns = np.empty((1, len(splits), 2))
-    lay_bridge(np.cumsum(np.concatenate([[0.0], *durations])), splits, turns[0])
-    return dense(len(slots))._replace(slots=slots, splits=splits, turns=turns)
+    """The frame with a bridge over each array of `durations` (problems, steps), and no head."""
+    slots, splits = bridge_layout(tuple(each.shape[1] for each in durations))
+    elapsed = np.hstack([np.zeros((len(durations[0]), 1)), *durations]).cumsum(axis=1)
+    turns = np.empty((len(elapsed), len(splits), 2))
+    lay_bridges(elapsed, splits, turns)
+    return dense(len(slots), problems=len(turns))._replace(slots=slots, splits=splits, turns=turns)
 
 
 @functools.lru_cache(maxsize=256)

@@ -16,8 +16,7 @@ from fastcas.models.stochastic import Diffusions
 from fastcas.pricing import dispatch
 from fastcas.pricing.exact.engine import fit_exact, in_standard_form
 from fastcas.pricing.request import GREEKS, PRICE, Request, check_greeks
-from fastcas.pricing.stepped.engine import dense_sweep, fit_stepped
-from fastcas.pricing.stepped.scenarios import Reduction
+from fastcas.pricing.stepped.simulation import Simulation, dense_sweep, fit_stepped
 from fastcas.rotation.moments import PILOT
 from fastcas.rotation.subspace import Rotation, check_pilot
 
@@ -180,7 +179,7 @@ def fit_rotation(
     request.models.check_growth(request.contracts.maturity)
     if isinstance(request.models, Lognormals):
         return fit_exact(cast(Request[Lognormals], request), constrained, samples)
-    return fit_stepped(Reduction(cast(Request[Diffusions], request), True), constrained, samples)
+    return fit_stepped(Simulation(cast(Request[Diffusions], request), True), constrained, samples)
 
 
 def payoff_function(
@@ -192,5 +191,5 @@ def payoff_function(
     if isinstance(request.models, Lognormals):
         sweep = in_standard_form(cast(Request[Lognormals], request)).rotated(None, False)
     else:
-        sweep = dense_sweep(Reduction(cast(Request[Diffusions], request), True))
+        sweep = dense_sweep(Simulation(cast(Request[Diffusions], request), True))
     return lambda x: sweep.at(x)[0], sweep.dim

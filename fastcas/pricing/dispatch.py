@@ -14,7 +14,7 @@ from fastcas.models.stochastic import Diffusions
 from fastcas.pricing.exact import pathwise
 from fastcas.pricing.exact.engine import estimate_exact
 from fastcas.pricing.request import PRICE, Request
-from fastcas.pricing.stepped.engine import estimate_stepped
+from fastcas.pricing.stepped.engine import estimate_stepped, splits
 
 # What refuses a contract and says nothing of the others.
 REFUSALS = (ValueError, ArithmeticError)
@@ -24,11 +24,14 @@ _MOST_SHAPES = 2**10  # No key of a model's is as large.
 def _shapes(request: Request[Assets]) -> np.ndarray:
     """A key for each row. Rows with equal keys go to an engine together."""
     gridded = type(request.contracts.fixings) is str and request.steps is None
-    # The paper's methods and the stepped models fit on paths of each contract's own, and a grid
+    # The paper's methods and whole simulations fit on paths of each contract's own, and a grid
     # holds the knots of its own curves.
     if (
         request.settings.method != "auto"
-        or isinstance(request.models, Diffusions)
+        or (
+            isinstance(request.models, Diffusions)
+            and not splits(cast(Request[Diffusions], request))
+        )
         or (gridded and any(curves.ends is not None for curves in request.models.curves()))
     ):
         return np.arange(request.rows)

@@ -19,12 +19,25 @@ def share_steps(durations: np.ndarray, steps: int) -> np.ndarray:
     return counts
 
 
-def steps_to_reach(durations: np.ndarray, steps: float) -> np.ndarray:
+def gaps(times: np.ndarray) -> np.ndarray:
+    """The time up to each of `times` (..., times) from the one before, or from 0."""
+    durations = times.copy()
+    durations[..., 1:] -= times[..., :-1]
+    return durations
+
+
+def steps_to_reach(durations: np.ndarray, steps: float | np.ndarray) -> np.ndarray:
     """Steps in each interval, such that none is longer than the whole divided by `steps`."""
-    return np.maximum(np.ceil(durations / durations.sum() * steps - 1e-9), 1).astype(int)
+    shares = durations / (durations.sum(axis=-1, keepdims=True) + 1e-300)
+    return np.maximum(np.ceil(shares * steps - 1e-9), 1).astype(int)
 
 
 def subdivide(ends: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The times that cut the interval up to each of `ends` into its number of equal steps."""
-    marks = np.cumsum(counts)
-    return np.interp(np.arange(1, marks[-1] + 1), np.append(0, marks), np.append(0.0, ends))
+    """The times that cut the interval up to each of `ends` into its number of equal steps.
+
+    If there are rows, each must have as many steps in all.
+    """
+    flat = counts.ravel()
+    left = flat.cumsum().repeat(flat) - np.arange(1, flat.sum() + 1)
+    times = ends.repeat(flat) - left * (gaps(ends) / counts).repeat(flat)
+    return times.reshape(*ends.shape[:-1], -1)

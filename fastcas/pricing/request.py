@@ -100,9 +100,9 @@ def check_greeks(name: str, which: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys([_checks.choice(name, greek, GREEKS) for greek in names]))
 
 
-def levels(options: Options, constants: np.ndarray, discounts: np.ndarray) -> Levels:
+def levels(
+    options: Options, constants: np.ndarray, discounts: np.ndarray, smooth: bool = True
+) -> Levels:
     """The kernels' levels, given the part (rows,) of each average that is already fixed."""
     payout = DIGITAL if options.payoff == "digital" else VANILLA
-    values = options.strikes - constants[:, None]
-    puts = options.puts if len(options.puts) == len(values) else options.puts.repeat(len(values), 0)
-    return Levels(values, puts, discounts, payout, smooth=True)
+    return Levels(options.strikes - constants[:, None], options.puts, discounts, payout, smooth)

@@ -165,7 +165,7 @@ class Simulation:
         if settings.method == "auto":
             if model.kind == MOMENTS:  # These grow, so their pilot is a step too wide to level off.
                 pilot = pilot._replace(widths=100 * widths)
-            frame = layouts.bridge([np.ones(model.drawn)] * reactions)
+            frame = layouts.bridge([np.ones((1, model.drawn))] * reactions)
             return learning.learn(
                 frame,
                 lambda trial: _sweep(trial, pilot),

@@ -41,10 +41,11 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.layout)
 
 
-_LANES, _MASK = _Vector("Lanes", _DOUBLES), _Vector("Mask", _FLAGS)
+LANES, _MASK = _Vector("Lanes", _DOUBLES), _Vector("Mask", _FLAGS)
 
 
-def _broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """While code is generated: a scalar as a vector, and a vector as it is."""
     if isinstance(kind, _Vector):
         return value
     scalar = context.cast(builder, value, kind, types.float64)
@@ -58,7 +59,7 @@ def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_broadcast(context, builder, *pair) for pair in pairs))
+        return emit(builder, *(broadcast(context, builder, *pair) for pair in pairs))
 
     return lower
 
@@ -92,16 +93,16 @@ def _choose(symbol: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
 
 
-_operator([operator.add, operator.iadd], _LANES, _LANES, ir.IRBuilder.fadd)
-_operator([operator.sub, operator.isub], _LANES, _LANES, ir.IRBuilder.fsub)
-_operator([operator.mul, operator.imul], _LANES, _LANES, ir.IRBuilder.fmul)
-_operator([operator.truediv], _LANES, _LANES, ir.IRBuilder.fdiv)
-_operator([operator.neg], _LANES, _LANES, ir.IRBuilder.fneg)
-_operator([abs], _LANES, _LANES, _llvm("fabs"))
-_operator([operator.lt], _LANES, _MASK, _compare("<"))
-_operator([operator.le], _LANES, _MASK, _compare("<="))
-_operator([operator.gt], _LANES, _MASK, _compare(">"))
-_operator([operator.ge], _LANES, _MASK, _compare(">="))
+_operator([operator.add, operator.iadd], LANES, LANES, ir.IRBuilder.fadd)
+_operator([operator.sub, operator.isub], LANES, LANES, ir.IRBuilder.fsub)
+_operator([operator.mul, operator.imul], LANES, LANES, ir.IRBuilder.fmul)
+_operator([operator.truediv], LANES, LANES, ir.IRBuilder.fdiv)
+_operator([operator.neg], LANES, LANES, ir.IRBuilder.fneg)
+_operator([abs], LANES, LANES, _llvm("fabs"))
+_operator([operator.lt], LANES, _MASK, _compare("<"))
+_operator([operator.le], LANES, _MASK, _compare("<="))
+_operator([operator.gt], LANES, _MASK, _compare(">"))
+_operator([operator.ge], LANES, _MASK, _compare(">="))
 _operator([operator.and_], _MASK, _MASK, ir.IRBuilder.and_)
 _operator([operator.or_], _MASK, _MASK, ir.IRBuilder.or_)
 _operator([operator.invert], _MASK, _MASK, ir.IRBuilder.not_)
@@ -110,19 +111,19 @@ _operator([operator.invert], _MASK, _MASK, ir.IRBuilder.not_)
 @intrinsic
 def splat(_: Any, x: Any) -> Any:
     """The scalar `x` in every lane."""
-    return _LANES(x), _lowering(lambda builder, vector: vector)
+    return LANES(x), _lowering(lambda builder, vector: vector)
 
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c`, rounded once where the processor can."""
-    return _LANES(a, b, c), _lowering(_llvm("fmuladd"))
+    return LANES(a, b, c), _lowering(_llvm("fmuladd"))
 
 
 @intrinsic
 def sqrt(_: Any, x: Any) -> Any:
     """The square root."""
-    return _LANES(x), _lowering(_llvm("sqrt"))
+    return LANES(x), _lowering(_llvm("sqrt"))
 
 
 def _extreme(typing: Any, symbol: str, a: Any, b: Any) -> Any:
@@ -130,8 +131,8 @@ def _extreme(typing: Any, symbol: str, a: Any, b: Any) -> Any:
 
     Numba's own `min` and `max` compile a function for each pair of types, which is slow.
     """
-    if _LANES in (a, b):
-        return _LANES(a, b), _lowering(_choose(symbol))
+    if LANES in (a, b):
+        return LANES(a, b), _lowering(_choose(symbol))
     common = typing.unify_types(types.unliteral(a), types.unliteral(b))
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -157,7 +158,7 @@ def minimum(typing: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
     """`a` in the lanes where `mask` holds, and `b` in the others."""
-    return _LANES(mask, a, b), _lowering(ir.IRBuilder.select)
+    return LANES(mask, a, b), _lowering(ir.IRBuilder.select)
 
 
 def _mask_is(symbol: str, bits: int) -> Callable[..., Any]:
@@ -207,12 +208,12 @@ def horner(_: Any, x: Any, coefficients: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         scalars = cgutils.unpack_tuple(builder, values[1])
-        total, *lower = (_broadcast(context, builder, c, types.float64) for c in scalars[::-1])
+        total, *lower = (broadcast(context, builder, c, types.float64) for c in scalars[::-1])
         for coefficient in lower:
             total = _llvm("fmuladd")(builder, total, values[0], coefficient)
         return total
 
-    return _LANES(x, coefficients), lower
+    return LANES(x, coefficients), lower
 
 
 def _on_bits(emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -226,19 +227,19 @@ def _on_bits(emit: Callable[..., Any]) -> Callable[..., Any]:
 @intrinsic
 def xor_bits(_: Any, a: Any, b: Any) -> Any:
     """The exclusive or of two bit patterns."""
-    return _LANES(a, b), _on_bits(ir.IRBuilder.xor)
+    return LANES(a, b), _on_bits(ir.IRBuilder.xor)
 
 
 @intrinsic
 def into_exponent(_: Any, x: Any) -> Any:
     """The bits of `x` moved up 52 places: its lowest eleven become the exponent field."""
-    return _LANES(x), _on_bits(lambda builder, word: builder.shl(word, _WORDS(52)))
+    return LANES(x), _on_bits(lambda builder, word: builder.shl(word, _WORDS(52)))
 
 
 @intrinsic
 def out_of_exponent(_: Any, x: Any) -> Any:
     """The bits of `x` moved down 52 places: the inverse of `into_exponent`."""
-    return _LANES(x), _on_bits(lambda builder, word: builder.lshr(word, _WORDS(52)))
+    return LANES(x), _on_bits(lambda builder, word: builder.lshr(word, _WORDS(52)))
 
 
 def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -261,7 +262,7 @@ def load(_: Any, rows: Any, index: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_row_pointer(context, builder, signature, values), align=8)
 
-    return (_LANES(rows, index), lower) if _holds_lanes(rows) else None
+    return (LANES(rows, index), lower) if _holds_lanes(rows) else None
 
 
 @intrinsic
@@ -269,7 +270,7 @@ def store(_: Any, rows: Any, index: Any, x: Any) -> Any:
     """Set row `index` of a `(rows, WIDTH)` array."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = _broadcast(context, builder, values[2], signature.args[2])
+        vector = broadcast(context, builder, values[2], signature.args[2])
         builder.store(vector, _row_pointer(context, builder, signature, values), align=8)
 
     return (types.none(rows, index, x), lower) if _holds_lanes(rows) else None

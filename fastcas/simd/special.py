@@ -1,6 +1,6 @@
 """Elementary and normal-distribution functions on lanes, good to 1e-13 relative.
 
-The coefficients come from `perf/fit_special.py`.
+Fitted coefficients come from `perf/fit_special.py`.
 """
 
 import math
@@ -72,6 +72,12 @@ _ROUNDER = 1.5 * 2.0**52 + 1023
 _TWO_52 = 2.0**52
 _ROOT_2 = math.sqrt(2)
 DENSITY_AT_0 = 1 / math.sqrt(2 * math.pi)
+# Taylor series in x^2, to 1e-17: sin(x) / x and cos(x) up to pi/2, and atan(x) / x up to tan(pi/8).
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(11))
+_ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in range(20))
+_PI_HIGH = round(math.pi * 2**24) / 2**24
+_PI_LOW = (math.pi - _PI_HIGH) + math.sin(math.pi)  # The sine is what the double lacks of pi.
 
 
 @inline
@@ -82,6 +88,38 @@ def exp(x: Lanes) -> Lanes:
     k = rounded - _ROUNDER
     r = fma(k, -_LOG2_LOW, fma(k, -_LOG2_HIGH, x))
     return fma(horner(r, _EXP), r, 1.0) * into_exponent(rounded)
+
+
+@inline
+def expm1(x: Lanes) -> Lanes:
+    """e^x - 1."""
+    return where(abs(x) < 0.34, x * horner(x, _EXP), exp(x) - 1.0)
+
+
+@inline
+def _nearest_integer(x: Lanes) -> Lanes:
+    return (x + 1.5 * _TWO_52) - 1.5 * _TWO_52
+
+
+@inner
+def sine_and_cosine(x: Lanes) -> tuple[Lanes, Lanes]:
+    """Both, to 3e-16 absolute for |x| up to 1e8."""
+    turns = _nearest_integer(x * (1.0 / math.pi))
+    rest = fma(turns, -_PI_LOW, fma(turns, -_PI_HIGH, x))
+    sign = fma(abs(turns - 2.0 * _nearest_integer(0.5 * turns)), -2.0, 1.0)
+    return sign * rest * horner(rest * rest, _SINE), sign * horner(rest * rest, _COSINE)
+
+
+@inline
+def angle(x: Lanes, y: Lanes) -> Lanes:
+    """The angle of the point (x, y), from -pi to pi."""
+    less, more = minimum(abs(x), abs(y)), maximum(abs(x), abs(y))
+    wide = less > (_ROOT_2 - 1.0) * more
+    slope = where(wide, less - more, less) / where(wide, less + more, more + 1e-300)
+    turned = fma(slope, horner(slope * slope, _ARCTANGENT), where(wide, 0.25 * math.pi, 0.0))
+    turned = where(abs(y) > abs(x), 0.5 * math.pi - turned, turned)
+    turned = where(x < 0.0, math.pi - turned, turned)
+    return where(y < 0.0, -turned, turned)
 
 
 @inline

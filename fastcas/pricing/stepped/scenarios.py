@@ -1,12 +1,6 @@
-"""Reduce a contract under stochastic volatility to scenarios on one time grid.
-
-A Greek is a central difference of the conditional price, and the time-step error is the change
-from a grid of doubled steps. Each is a linear combination of scenarios that share their paths.
-"""
+"""Reduce contracts under stochastic volatility to terms on a time grid, in each of some scenarios."""
 
 import dataclasses
-import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,192 +8,193 @@ from fastcas import _checks
 from fastcas.contracts import schedule
 from fastcas.contracts.schedule import Schedule
 from fastcas.inputs import curve
-from fastcas.kernels.diffusion import Diffusion
+from fastcas.inputs.batch import Batch, require
+from fastcas.kernels.conditional import Levels
+from fastcas.kernels.diffusion import INITIAL, RHO
 from fastcas.models.stochastic import Diffusions
 from fastcas.pricing import grids
 from fastcas.pricing.grids import MAX_STEPS
 from fastcas.pricing.request import Request, levels
+from fastcas.pricing.stepped.stencils import (
+    BUMPED,
+    ELAPSED,
+    PARAMETERS,
+    RATE,
+    SPOT,
+    STRETCH,
+    VOL,
+    Scenarios,
+)
 
-# The default grid has at least this many steps, and this many a year up to the most.
-_LEAST_STEPS, _STEPS_A_YEAR, _MOST_DEFAULT = 32, 8, 512
-# Bumps, as fractions of each parameter's own scale. With nothing pre-integrated the payoff has a
-# kink or a jump, and only a wide bump sees it often enough.
-_BUMP, _WIDE_BUMP = 2e-3, 5e-2
-# Under any correlation the spot is a martingale, so its twins under these are controls. They span
-# decaying functions of the integrated variance, which is most of a rough model's European payoff.
-_TWIN_CORRELATIONS = (-0.3, -2.0)
-
-
-class _Scenario(NamedTuple):
-    spot: float = 0.0  # relative
-    vol: float = 0.0
-    rate: float = 0.0
-    elapsed: float = 0.0
-    stretch: float = 0.0  # relative
-    stride: int = 1
-    rho: float | None = None
-
-
-_Stencil = dict[_Scenario, float]
-
-
-def _with_grid_errors(stencils: list[_Stencil]) -> list[_Stencil]:
-    """Append the change in each output from doubled steps.
-
-    That is the error left by a scheme of weak order one, which the default steps fall to when the
-    variance reaches zero. At order two it is three times the error.
-    """
-    return stencils + [
-        {**each, **{scenario._replace(stride=2): -weight for scenario, weight in each.items()}}
-        for each in stencils
-    ]
+_LEAST_VOL = 0.05  # The scale of a bump, where the volatility is less.
 
 
 @dataclasses.dataclass
-class Reduction:
-    """A request on a grid `refinement` times as fine as its default.
+class Marks(Batch):
+    """The times that a grid must hold: the fixings, or for a continuous average a curve's knots."""
 
-    `by_step` gives the spot a normal for every step, as the paper does, and not only one for each
-    interval between fixings.
-    """
+    times: np.ndarray  # (rows, marks)
+    dates: Schedule | None  # None for a continuous average
 
-    request: Request[Diffusions]  # of one row
-    by_step: bool
-    refinement: int = 1
+    @classmethod
+    def of(cls, request: Request[Diffusions]) -> "Marks":
+        """The marks of rows of one shape."""
+        options = request.contracts
+        if not schedule.is_continuous(options):
+            dates = schedule.discrete(options)
+            return cls(dates.times, dates)
+        curves = request.models.curves() if request.steps is None else ()
+        knots = curve.knots(options.maturity[0], *curves)[:-1] if curves else np.empty(0)
+        # Between knots the grid error is regular. A row with any is in a batch of its own.
+        return cls(np.append(np.tile(knots, (request.rows, 1)), options.maturity[:, None], 1), None)
 
-    def __post_init__(self) -> None:
-        request, options, model = self.request, self.request.contracts, self.request.models
-        self.continuous, self._maturity = schedule.is_continuous(options), options.maturity.item()
-        self.smooth = request.settings.preintegrates and abs(model.rhos.item()) < 1
-        self._dates = None if self.continuous else schedule.discrete(options)
-        self._marks = self._dates.times[0] if self._dates else options.maturity
-        if self.continuous and request.steps is None:  # Between knots the grid error is regular.
-            self._marks = curve.knots(self._maturity, *model.curves())
-        self._counts = self._count_steps(np.diff(self._marks, prepend=0.0))
-        self.times = grids.subdivide(self._marks, self._counts)
-        every = self.by_step or self.continuous
-        self.ends = np.arange(1, len(self.times) + 1) if every else np.cumsum(self._counts)
-        self.dim = len(self.ends) + len(self.times)
+    def durations(self) -> np.ndarray:
+        """The time from each mark to the next."""
+        return grids.gaps(self.times)
 
-        stencils = [self._stencil(name) for name in request.names]
-        # Only a rough model needs a finer grid, and only there do the twins repay their steps.
-        twinned = self.refinement > 1 and 16 * len(self.ends) <= len(self.times)
-        twins = [{_Scenario(rho=rho): 1.0} for rho in _TWIN_CORRELATIONS if twinned]
-        if request.steps is None:
-            stencils, twins = _with_grid_errors(stencils), _with_grid_errors(twins)
-        self._scenarios = list(dict.fromkeys(s for each in stencils + twins for s in each))
-        # Weights on the scenarios' forwards that make the controls; the first rows, on their
-        # payoffs, make the named outputs and then any grid error of each.
-        self.controls = np.array(
-            [[e.get(s, 0.0) for s in self._scenarios] for e in stencils + twins]
-        )
-        self.mix = self.controls[: len(stencils)]
-
-    @property
-    def known(self) -> float:
-        """The part of the average that lies in the past."""
-        return float(self._weights(_Scenario())[1].known.item())
-
-    def _count_steps(self, durations: np.ndarray) -> np.ndarray:
-        steps = self.request.steps
-        if not durations.any():
-            return np.array([steps or 2])
-        if steps is None:
-            default = min(max(_LEAST_STEPS, _STEPS_A_YEAR * durations.sum()), _MOST_DEFAULT)
-            counts = 2 * self.refinement * grids.steps_to_reach(durations, default / 2)
-        elif steps < len(durations):
+    def given_steps(self, steps: int) -> np.ndarray:
+        """The steps up to each mark of one row, if there are so many in all."""
+        durations = self.durations()[0]
+        if steps < len(durations):
             raise _checks.refuse("steps", f"be at least the {len(durations)} fixing dates", steps)
-        else:
-            counts = grids.share_steps(durations, steps)
-        if counts.sum() > MAX_STEPS:
-            raise ValueError(
-                f"fixings need {counts.sum():,} time steps; the limit is {MAX_STEPS:,}"
-            )
-        return counts
+        return (grids.share_steps(durations, steps) if durations.any() else np.array([steps]))[None]
 
-    def _stencil(self, name: str) -> _Stencil:
-        """The weights on scenarios that make an output."""
-        if name == "price":
-            return {_Scenario(): 1.0}
-        maturity, spot = self._maturity, self.request.models.spots.item()
-        size = _BUMP if self.smooth else _WIDE_BUMP
-        vol, horizon = max(self.request.models.initial_vols().item(), 0.05), self._marks[-1] or 1.0
-        deviation = min(vol * math.sqrt(horizon), 1.0)
-        # Each Greek's parameter, its bump, and the bump in the units of the Greek.
-        field, bump, unit = {
-            "delta": ("spot", size * deviation, spot),
-            "gamma": ("spot", size * deviation, spot),
-            "vega": ("vol", size * vol, 1.0),
-            "rho": ("rate", size * deviation / max(maturity, horizon), 1.0),
-            "theta": (
-                "elapsed",
-                size * (self.times[0] if self.continuous else self._marks[0] or 1),
-                1.0,
-            ),
-            "maturity_theta": ("stretch", size, maturity or 1.0),
-        }[name]
-        up, down = (_Scenario()._replace(**{field: change}) for change in (bump, -bump))  # type: ignore[arg-type]
-        step = bump * unit
-        if name == "gamma":
-            return {up: step**-2, down: step**-2, _Scenario(): -2 * step**-2}
-        return {up: 0.5 / step, down: -0.5 / step}
 
-    def _weights(self, scenario: _Scenario) -> tuple[np.ndarray, Schedule]:
-        """The weight on the spot at each of `ends`, and the schedule that it comes from."""
-        weights, stride = np.zeros(len(self.times)), scenario.stride
-        if self._dates:
-            weights[np.cumsum(self._counts) - 1] = self._dates.weights[0, 0]
-            return weights[self.ends - 1], self._dates
-        times = self.times[stride - 1 :: stride]
-        options, stretch = self.request.contracts, 1 + scenario.stretch
-        longer = dataclasses.replace(options, maturity=options.maturity * stretch)
-        dates = schedule.trapezoid(longer, times[None] * stretch, scenario.elapsed)
-        weights[stride - 1 :: stride] = dates.weights[0, 0]
-        return weights, dates
+def check_steps(counts: np.ndarray) -> None:
+    """Refuse the rows whose `counts` (rows, marks) add up to too many steps."""
+    totals = counts.sum(axis=1)
+    require(
+        totals <= MAX_STEPS,
+        lambda i: ValueError(f"fixings need {totals[i]:,} time steps; the limit is {MAX_STEPS:,}"),
+    )
 
-    def diffusion(self, direction: np.ndarray | None) -> Diffusion:
-        """The kernel's model. With no `direction`, each path pre-integrates its own best one."""
-        options, model = self.request.contracts, self.request.models
-        holding = (schedule.basket_weights(options, 1) * model.spots).item()
-        durations, forwards, constants, discounts = [], [], [], []
-        for scenario in self._scenarios:
-            stretch, start = 1 + scenario.stretch, scenario.elapsed
-            steps = np.diff(self.times * stretch, prepend=0.0)
-            # Time passes at the expense of the steps before the first fixing.
-            first = scenario.stride if self.continuous else self._counts[0]
-            steps[:first] = np.maximum(steps[:first] - start / first, 0.0)
-            times = np.append(self.times[self.ends - 1], self._maturity) * stretch
-            since = np.append(start, times)[None]
-            rate, dividend = (
-                curves.integral(since)[0, 0] for curves in (model.rate, model.dividends)
-            )
-            rate, dividend = rate[1:] - rate[0] + scenario.rate * times, dividend[1:] - dividend[0]
-            weights, dates = self._weights(scenario)
-            moved = holding * (1 + scenario.spot)
-            durations.append(steps)
-            forwards.append(moved * weights * np.exp(rate - dividend)[:-1])
-            constants.append((dates.known + dates.today * moved).item())
-            discounts.append(math.exp(-rate[-1]))
-        later = np.cumsum(forwards[0][::-1])[::-1]
-        parameters = [
-            [
-                *model.bumped_states(s.vol),
-                *(model.rhos if s.rho is None else [s.rho]),
-                *model.own[0],
-            ]
-            for s in self._scenarios
-        ]
-        asked = levels(options, np.array(constants), np.array(discounts))
-        return Diffusion(
-            step=model.step(self.request.scheme).address,
-            parameters=np.array(parameters),
-            durations=np.array(durations),
-            strides=np.array([scenario.stride for scenario in self._scenarios]),
-            ends=self.ends,
-            forwards=np.array(forwards),
-            direction=later / (np.abs(later).max() or 1.0)
-            if direction is None
-            else np.array(direction),
-            adaptive=direction is None,
-            levels=asked._replace(smooth=self.smooth),
+
+@dataclasses.dataclass
+class Grid(Batch):
+    """Intervals, each of some equal steps. The spot has a term at the end of each."""
+
+    times: np.ndarray  # (rows, intervals)
+    counts: np.ndarray
+    dates: Schedule | None  # with a weight for each interval; None for a continuous average
+    first: np.ndarray  # (rows, 1): time passes at the expense of the steps up to here
+
+    @classmethod
+    def of(cls, marks: Marks, counts: np.ndarray, by_step: bool = False) -> "Grid":
+        """The grid with `counts` steps up to the marks, as many in all for each row.
+
+        `by_step` makes each step an interval, as the paper does.
+        """
+        dates = marks.dates
+        if dates and not by_step:
+            return cls(marks.times, counts, dates, marks.times[:, :1])
+        times = grids.subdivide(marks.times, counts)
+        if dates:
+            weights = np.zeros(times.shape)
+            np.put_along_axis(weights, counts.cumsum(axis=1) - 1, dates.weights[:, 0], axis=1)
+            dates = Schedule(times, weights[:, None], dates.today, dates.known)
+        return cls(
+            times, np.ones(times.shape, int), dates, (marks.times if dates else times)[:, :1]
         )
+
+
+@dataclasses.dataclass
+class Terms(Batch):
+    """Each row's problem in each scenario. The arrays are (rows, scenarios, ...)."""
+
+    parameters: np.ndarray
+    durations: np.ndarray  # of each interval
+    forwards: np.ndarray  # of each term
+    constants: np.ndarray  # the part of the average that is fixed
+    discounts: np.ndarray
+
+    def scenarios(self, some: slice) -> "Terms":
+        """The terms of some of the scenarios."""
+        return Terms(*(np.ascontiguousarray(field[:, some]) for field in vars(self).values()))
+
+    def levels(self, request: Request[Diffusions], smooth: bool) -> Levels:
+        """The kernels' levels, with a row for each row and scenario."""
+        options = request.contracts
+        if (count := self.constants.shape[1]) > 1:
+            strikes, puts = (each.repeat(count, axis=0) for each in (options.strikes, options.puts))
+            options = dataclasses.replace(options, strikes=strikes, puts=puts)
+        return levels(options, self.constants.ravel(), self.discounts.ravel(), smooth)
+
+
+def _scales(request: Request[Diffusions], grid: Grid) -> np.ndarray:
+    """The change in each parameter (rows, BUMPED) that would make a large change in the price."""
+    scales, last, first = np.ones((request.rows, len(BUMPED))), grid.times[:, -1], grid.first[:, 0]
+    horizon = last + (last == 0)
+    scales[:, VOL] = np.maximum(request.models.initial_vols(), _LEAST_VOL)
+    scales[:, SPOT] = np.minimum(scales[:, VOL] * np.sqrt(horizon), 1.0)
+    scales[:, RATE] = scales[:, SPOT] / np.maximum(request.contracts.maturity, horizon)
+    scales[:, ELAPSED] = first + (first == 0)
+    return scales
+
+
+def units(request: Request[Diffusions], grid: Grid) -> np.ndarray:
+    """What turns each stencil's value into its output: (rows, names)."""
+    found, maturity = np.ones((request.rows, len(request.names))), request.contracts.maturity
+    if greeks := [(i, name) for i, name in enumerate(request.names) if name != "price"]:
+        scales = _scales(request, grid)
+        scales[:, SPOT] *= request.models.spots[:, 0]
+        scales[:, STRETCH] = maturity + (maturity == 0)
+        for i, name in greeks:
+            found[:, i] = scales[:, PARAMETERS[name]] ** (-2 if name == "gamma" else -1)
+    return found
+
+
+def _trapezoids(
+    request: Request[Diffusions], grid: Grid, scenarios: Scenarios, bumps: np.ndarray
+) -> Schedule:
+    """A continuous average's schedules, with an axis over scenarios in place of the assets'."""
+    options, (rows, count, _) = request.contracts, bumps.shape
+    weights, today, known = np.zeros((rows, count, grid.times.shape[1])), [], []
+    for s, stride in enumerate(scenarios.strides):
+        stretch, nodes = 1 + bumps[:, s, STRETCH], slice(stride - 1, None, stride)
+        longer = dataclasses.replace(options, maturity=options.maturity * stretch)
+        times = grid.times[:, nodes] * stretch[:, None]
+        dates = schedule.trapezoid(longer, times, bumps[:, s, ELAPSED, None])
+        weights[:, s, nodes] = dates.weights[:, 0]
+        today.append(dates.today[:, 0])
+        known.append(dates.known)
+    return Schedule(grid.times, weights, np.transpose(today), np.transpose(known))
+
+
+def terms_of(request: Request[Diffusions], grid: Grid, scenarios: Scenarios) -> Terms:
+    """The terms of a request on a grid."""
+    options, models, rows, count = (
+        request.contracts,
+        request.models,
+        request.rows,
+        len(scenarios.each),
+    )
+    holdings = schedule.basket_weights(options, 1) * models.spots
+    parameters = models.parameters[:, None].repeat(count, axis=1)
+    # Now, the intervals' ends, and the payment.
+    times = np.zeros((rows, count, grid.times.shape[1] + 2))
+    times[..., 1:-1], times[..., -1] = grid.times[:, None], options.maturity[:, None]
+    bumps, shift = np.zeros((rows, count, len(BUMPED))), 0.0
+    if count > 1:
+        bumps = scenarios.bumps * _scales(request, grid)[:, None]
+        holdings = holdings * (1 + bumps[..., SPOT])
+        parameters[..., INITIAL] = models.bumped_states(bumps[..., VOL])
+        for s, scenario in enumerate(scenarios.each):
+            if scenario.rho is not None:
+                parameters[:, s, RHO] = scenario.rho
+        early = (1 - times / (grid.first[..., None] + 1e-300)).clip(0)
+        times = times * (1 + bumps[..., STRETCH, None]) + early * bumps[..., ELAPSED, None]
+        shift = bumps[..., RATE, None] * times
+    rate, dividend = (
+        curves.integral(times.reshape(rows, -1)).reshape(times.shape)
+        for curves in (models.rate, models.dividends)
+    )
+    rate = rate + shift
+    growth = rate - dividend
+    dates = grid.dates or _trapezoids(request, grid, scenarios, bumps)
+    return Terms(
+        parameters,
+        durations=times[..., 1:-1] - times[..., :-2],
+        forwards=np.exp(growth[..., 1:-1] - growth[..., :1]) * dates.weights * holdings[..., None],
+        constants=dates.known.reshape(rows, -1) + dates.today * holdings,
+        discounts=np.exp(rate[..., 0] - rate[..., -1]),
+    )

@@ -1,0 +1,64 @@
+"""Poisson jumps on a block of paths.
+
+One variable gives a path its number of jumps, and one more the time of each. Where jumps are rare
+they are drawn more often than the model has them, and a likelihood ratio puts that right.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastcas.simd.jit import inline, inner
+from fastcas.simd.lanes import WIDTH, Lanes, all_lanes, fma, load, splat, store, where
+from fastcas.simd.special import exp, ndtr
+
+
+class Jumps(NamedTuple):
+    """The law that jumps are drawn from, for each problem. It serves all of its scenarios."""
+
+    thresholds: np.ndarray  # (problems, most): a normal above the k-th draws more than k jumps
+    expected: np.ndarray  # (problems, intervals): the mean count up to each interval's end
+
+
+NO_JUMPS = Jumps(np.empty((0, 0)), np.empty((0, 0)))
+
+
+@inline
+def mean_growth(mean: float, vol: float) -> float:
+    """The logarithm of the factor by which a jump multiplies the spot, on average."""
+    return mean + 0.5 * vol * vol
+
+
+@inner
+def count_jumps(jumps: Jumps, problem: int, x: np.ndarray, counts: np.ndarray) -> None:
+    """Fill `counts` (> intervals, WIDTH), from the variables `x`: the number's, then the times'."""
+    thresholds, expected = jumps.thresholds[problem], jumps.expected[problem]
+    intervals = len(expected)
+    for interval in range(intervals):
+        store(counts, interval, 0.0)
+    for k in range(len(thresholds)):
+        absent = load(x, 0) <= thresholds[k]
+        if all_lanes(absent):
+            break
+        store(counts, intervals, where(absent, -1.0, ndtr(load(x, k + 1)) * expected[-1]))
+        for lane in range(WIDTH):
+            low, high, clock = 0, intervals - 1, counts[intervals, lane]
+            while low < high:
+                middle = (low + high) // 2
+                low, high = (middle + 1, high) if expected[middle] < clock else (low, middle)
+            counts[low, lane] += clock >= 0.0
+
+
+@inner
+def likelihood(
+    expected: np.ndarray, intensity: float, durations: np.ndarray, counts: np.ndarray
+) -> Lanes:
+    """The model's chance of the `counts` in intervals of these `durations`, over the sampler's."""
+    total, before = splat(expected[-1]), 0.0
+    for interval in range(len(expected)):
+        own, drawn = intensity * durations[interval], expected[interval] - before
+        ratio = own / drawn if drawn > 0.0 else 1.0
+        total = fma(load(counts, interval), math.log(ratio + 1e-300), total - own)
+        before = expected[interval]
+    return exp(total)

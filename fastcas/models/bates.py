@@ -1,0 +1,32 @@
+"""Bates's model."""
+
+import dataclasses
+
+from fastcas.models.heston import Heston
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Bates(Heston, name="bates"):
+    """Bates's (1996) model: `Heston`, with the jumps of `Merton`.
+
+    Parameters
+    ----------
+    spot, v0, kappa, theta, sigma, rho : float
+        As for `Heston`.
+    jump_intensity, jump_mean, jump_vol : float
+        As for `Merton`.
+    rate, dividend : float or Curve
+
+    Examples
+    --------
+    >>> import fastcas as fc
+    >>> model = fc.Bates(100, 0.04, 2, 0.04, 0.3, -0.7, 0.5, -0.1, 0.15, rate=0.03, dividend=0.01)
+    >>> round(fc.price(fc.Option(100, 1.0), model).value, 6)
+    9.914086
+    """
+
+    jump_intensity: float
+    jump_mean: float
+    jump_vol: float
+
+    _has_jumps = True

@@ -1,0 +1,65 @@
+"""Merton's jump diffusion."""
+
+import dataclasses
+
+import numpy as np
+
+from fastcas.kernels.diffusion import Moved
+from fastcas.kernels.transforms import Exponent, Law, Transform
+from fastcas.models.stochastic import StochasticVolatility
+from fastcas.simd.complexes import Complex
+from fastcas.simd.lanes import Lanes, splat
+
+
+def _meet(law: Law, later: Exponent, own: np.ndarray) -> Complex:
+    return law.log_mass + later.constant + later.quadratic * law.centre * law.centre
+
+
+def _back(later: Exponent, power: Complex, dt: float, rho: float, own: np.ndarray) -> Exponent:
+    quadratic = later.quadratic + 0.5 * dt * power * (power - 1.0)
+    return Exponent(later.constant, later.linear, quadratic)
+
+
+def _ahead(law: Law, power: Complex, dt: float, rho: float, own: np.ndarray) -> Law:
+    gain = 0.5 * dt * power * (power - 1.0) * law.centre * law.centre
+    return Law(law.log_mass + gain, law.centre, law.spread)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Merton(StochasticVolatility, name="merton"):
+    """Merton's (1976) model: a constant volatility, and normal jumps in the log-spot.
+
+    The jumps are compensated, so the forward is that of a model without them.
+
+    Parameters
+    ----------
+    spot : float
+    vol : float
+        The volatility between jumps.
+    jump_intensity : float
+        The mean number of jumps in a year.
+    jump_mean, jump_vol : float
+        The mean and the standard deviation of a jump in the logarithm of the spot.
+    rate, dividend : float or Curve
+
+    Examples
+    --------
+    >>> import fastcas as fc
+    >>> model = fc.Merton(100, 0.15, jump_intensity=0.1, jump_mean=-0.9, jump_vol=0.45, rate=0.05)
+    >>> round(fc.price(fc.Option(100, 0.25, kind="put"), model).value, 6)
+    3.149026
+    """
+
+    vol: float
+    jump_intensity: float
+    jump_mean: float
+    jump_vol: float
+
+    _state_is_variance = False
+    _state_is_random = False
+    _has_jumps = True
+    _transform = Transform(_back, _ahead, _meet)
+
+    @staticmethod
+    def _step(vol: Lanes, normal: Lanes, dt: float, rho: float, own: np.ndarray) -> Moved:
+        return vol, vol * vol * dt, splat(0.0)

@@ -1,0 +1,240 @@
+"""Price one row under stochastic volatility by simulating its whole payoff."""
+
+import dataclasses
+from typing import cast
+
+import numpy as np
+import scipy.linalg
+
+from fastcas.estimation import loop
+from fastcas.estimation.integrand import Integrand, KernelIntegrand
+from fastcas.estimation.outcome import Outcome
+from fastcas.estimation.settings import Goal
+from fastcas.kernels.averages import WHOLE, SteppedAverages
+from fastcas.kernels.conditional import VANILLA, Levels
+from fastcas.kernels.frame import Frame
+from fastcas.kernels.sweep import WEIGHT
+from fastcas.models.stochastic import Diffusions
+from fastcas.paths import layouts, point_sets
+from fastcas.paths.launcher import Grain, Sweep
+from fastcas.pricing import grids
+from fastcas.pricing.grids import MAX_STEPS
+from fastcas.pricing.request import Request
+from fastcas.pricing.stepped import stencils, sweeps
+from fastcas.pricing.stepped.scenarios import Grid, Marks, check_steps, terms_of, units
+from fastcas.rotation import learning
+from fastcas.rotation import subspace as rotations
+from fastcas.rotation.constraints import Support
+from fastcas.rotation.moments import MAX_DENSE, PILOT, check_dense, sweep_moments
+from fastcas.rotation.subspace import Rotation
+from fastcas.sums import methods
+from fastcas.sums.problem import balance, first_column
+
+# The default grid has at least this many steps, and this many a year up to the most.
+_LEAST_STEPS, _STEPS_A_YEAR, _MOST_DEFAULT = 32, 8, 512
+_FEWEST_JUMPS = 0.1  # Rarer jumps are drawn this often on a path, and weighted.
+
+
+@dataclasses.dataclass
+class Simulation:
+    """A request of one row, on a grid `refinement` times as fine as its default.
+
+    `by_step` gives the spot a normal for every step, as the paper does, and not only one for each
+    interval between fixings. A `wary` simulation allows for paths too rare to have been drawn.
+    """
+
+    request: Request[Diffusions]
+    by_step: bool
+    wary: bool = False
+    refinement: int = 1
+
+    def __post_init__(self) -> None:
+        request, models, marks = self.request, self.request.models, Marks.of(self.request)
+        self.smooth = request.settings.preintegrates and abs(models.rhos.item()) < 1
+        gridded = request.steps is None and (models.has_shocks or not marks.dates)
+        counts = np.ones(marks.times.shape, int)
+        if request.steps is not None:
+            counts = marks.given_steps(request.steps)
+        elif gridded:
+            default = min(max(_LEAST_STEPS, _STEPS_A_YEAR * marks.times[0, -1]), _MOST_DEFAULT)
+            counts = 2 * self.refinement * grids.steps_to_reach(marks.durations(), default / 2)
+        check_steps(counts)
+        self.steps, self.grid = int(counts.sum()), Grid.of(marks, counts, self.by_step)
+        # Only a rough model needs a finer grid, and only there do the twins repay their steps.
+        twinned = self.refinement > 1 and 16 * self.grid.times.size <= self.steps
+        self.stencils = stencils.on_paths(request.names, self.smooth, gridded, twinned)
+        terms = terms_of(request, self.grid, self.stencils.scenarios)
+        expected = models.intensities * marks.times[:, -1]
+        jumps = sweeps.jump_law(self.grid, np.maximum(expected, _FEWEST_JUMPS * (expected > 0)))
+        self.paths = sweeps.diffusion(request, self.grid, self.stencils.scenarios, terms, jumps)
+        self.levels = terms.levels(request, self.smooth)
+        self.dim = sum(sweeps.variables(self.paths))
+
+    def model(self, direction: np.ndarray | None) -> SteppedAverages:
+        """The kernel's model. With no `direction`, each path pre-integrates its own best one."""
+        paths = self.paths
+        if direction is not None:
+            paths = paths._replace(direction=np.array([direction]), adaptive=False)
+        return SteppedAverages(paths, self.levels, WHOLE)
+
+    def method(self) -> str:
+        """What runs: with a correlation of +-1 the spot has no noise of its own to pre-integrate."""
+        method = self.request.settings.method
+        method = "preint-auto" if method == "auto" else method
+        return method if self.smooth else method.replace("preint", "rqmc").replace("cas", "as")
+
+
+def _sweep(frame: Frame, model: SteppedAverages) -> Sweep:
+    sweep, forwards = sweeps.sweep_of(frame, model), model.paths.forwards[0]
+    sweep.grain = Grain(balance(forwards[: len(model.levels.values)], model.levels).sizes[:1])
+    return sweep
+
+
+def _pilot(model: SteppedAverages, below: np.ndarray, payout: int, smooth: bool) -> SteppedAverages:
+    """The model cut down to its first scenario."""
+    levels = Levels(model.levels.values[:1], below[:1], model.levels.scales[:1], payout, smooth)
+    return SteppedAverages(model.paths._replace(strides=model.paths.strides[:1]), levels, WHOLE)
+
+
+def fit_stepped(simulation: Simulation, constrained: bool, samples: int) -> Rotation:
+    """The paper's rotation, from the gradients of the unsmoothed vanilla payoff."""
+    steps, seed = simulation.steps, simulation.request.settings.seed
+    model = _pilot(simulation.model(np.zeros(steps)), simulation.levels.below, VANILLA, False)
+    sweep, strikes = _sweep(layouts.dense(simulation.dim), model), model.levels.values.shape[1]
+    moments = sweep_moments(sweep, slice(strikes), samples, seed)
+    if not moments.any():  # No pilot path was exercised: the average's own gradient stands in.
+        moments = sweep_moments(sweep, slice(strikes, strikes + 1), samples, seed)
+    return rotations.from_moments(moments, Support(tuple(range(steps))) if constrained else None)
+
+
+def _check_direction(direction: np.ndarray, steps: int) -> None:
+    if (stray := np.abs(direction[steps:]).max(initial=0.0)) > 1e-10:
+        raise ValueError(
+            "rotation breaks the support constraint: its direction must be zero on the variance's "
+            f"and any jumps' variables (all after the first {steps}), got entries up to {stray:.3g}"
+        )
+    walked = np.cumsum(direction[:steps])
+    if walked.min() < -1e-6 and walked.max() > 1e-6:
+        raise ValueError("rotation breaks the sign constraint: its loadings have both signs")
+
+
+def dense_sweep(simulation: Simulation) -> Sweep:
+    """The sweep of one of the paper's methods, or of a given rotation."""
+    request, dim, smooth = simulation.request, simulation.dim, simulation.smooth
+    steps, shocks, jumps = sweeps.variables(simulation.paths)
+    if request.rotation is not None:
+        rotations.check_rotation(request.rotation, dim, request.settings.method)
+        if smooth:
+            _check_direction(request.rotation.direction, steps)
+
+    def principal() -> np.ndarray:
+        check_dense(dim)
+        axes = layouts.brownian_axes(np.sqrt(simulation.paths.durations[0, 0]))
+        return np.asarray(scipy.linalg.block_diag(axes, axes[:shocks, :shocks], np.eye(jumps)))
+
+    def fit(constrained: bool) -> Rotation:
+        return fit_stepped(simulation, constrained, PILOT)
+
+    if request.rotation is None:
+        matrix = methods.paper_matrix(simulation.method(), None, fit, principal)
+    else:
+        matrix = request.rotation.matrix
+    direction = first_column(matrix, dim)[:steps] * smooth
+    return _sweep(layouts.dense(dim, matrix, int(smooth)), simulation.model(direction))
+
+
+def _learned_sweep(simulation: Simulation) -> Sweep:
+    """The sweep of `method="auto"`: a bridge, with its leading variables set by a pilot."""
+    smooth, settings = simulation.smooth, simulation.request.settings
+    model = simulation.model(None if smooth else np.zeros(simulation.grid.times.size))
+    # A digital that is not smoothed has no gradient to learn from.
+    payout = model.levels.payout if smooth else VANILLA
+    out_of_money = (model.levels.values < model.paths.forwards[0, 0].sum()).astype(float)
+    pilot, strikes = _pilot(model, out_of_money, payout, smooth), out_of_money.shape[1]
+    frame = learning.learn(
+        sweeps.bridge(model.paths),
+        lambda trial: _sweep(trial, pilot),
+        strikes,
+        settings.paths,
+        settings.seed,
+    )
+    sweep = _sweep(frame, model)
+    if simulation.wary and sweep.grain:
+        sweep.grain = sweep.grain._replace(jump=sweep.grain.sizes.item())
+    elif smooth:  # Every path crosses the strike, and the frame is drawn to where it matters.
+        sweep.grain = None
+    return sweep
+
+
+def _misses_forward(sweep: Sweep, model: SteppedAverages, seed: int) -> bool:
+    """Whether a pilot's mean forward is far from the true one, as a positive rho can make it."""
+    columns = sweep.paths(point_sets.sobol(sweep.dim, seed, point_sets.CONTROLS), 512)[0]
+    forwards = columns[model.levels.values.size]
+    surprises = forwards - model.paths.forwards[0, 0].sum() * columns[WEIGHT]
+    noise = 2 * surprises.std() / len(forwards) ** 0.5 + 1e-6 * np.abs(forwards).mean()
+    return bool(abs(surprises.mean()) > noise)
+
+
+def _integrand(simulation: Simulation) -> Integrand:
+    request, (_, mix, outputs) = simulation.request, simulation.stencils
+    sweep = dense_sweep(simulation) if simulation.by_step else _learned_sweep(simulation)
+    model, controlled = cast(SteppedAverages, sweep.model), request.settings.method == "auto"
+    levels, forwards, jumping = (
+        model.levels,
+        model.paths.forwards[0],
+        model.paths.jumps.expected.size,
+    )
+    (scenarios, strikes), means = levels.values.shape, forwards.sum(axis=1)[:, None]
+    # The conditional forward is a control, mixed as the payoffs are, and so is the jumps' weight.
+    unit_mix = mix / np.abs(mix).sum(axis=1, keepdims=True) * controlled
+    size = np.abs(forwards).sum() or 1.0
+    in_units = mix[:outputs] * np.resize(units(request, simulation.grid), (outputs, 1))
+    # If the forward's tail holds much of its mean, it is no control, and every level is taken from
+    # the side that is bounded.
+    elusive = (
+        controlled
+        and (request.models.rhos[0] > 0 or bool(jumping))
+        and _misses_forward(sweep, model, request.settings.seed)
+    )
+    # In the money, a payoff is the other side's plus the forward, or plus 1. The mean of that part
+    # is known, so it is not left to a pilot that may never see the forward's tail.
+    vanilla = levels.payout == VANILLA
+    exercised = (means[0] >= (0.0 if elusive and vanilla else levels.values[0])) - levels.below[0]
+    known_slopes = np.outer(levels.scales, exercised if vanilla else abs(exercised)) * controlled
+
+    def combine(columns: np.ndarray) -> np.ndarray:
+        cuts = np.cumsum([scenarios * strikes, scenarios, scenarios])
+        payoffs, sampled, likelihoods, rest = np.split(columns[0], cuts)
+        surprises, luck = sampled - means * likelihoods, likelihoods - rest[WEIGHT]
+        known = likelihoods[:, None] - 1
+        if vanilla:
+            known = surprises[:, None] + (means - levels.values)[..., None] * known
+        payoffs = payoffs.reshape(scenarios, strikes, -1) - known_slopes[..., None] * known
+        mixed = np.einsum("os,skn->okn", in_units, payoffs)
+        by_strike = mixed.reshape(-1, len(request.names), *mixed.shape[1:]).swapaxes(1, 2)
+        controls = [surprises / size, luck][: controlled * (1 + bool(jumping))]
+        controls = [np.einsum("os,sn->on", unit_mix, each) for each in controls]
+        return np.concatenate([by_strike.reshape(-1, mixed.shape[-1]), *controls, rest])[None]
+
+    def finer(rows: np.ndarray) -> Integrand | None:
+        most = MAX_STEPS if controlled else MAX_DENSE // 2
+        if request.rotation is not None or 2 * simulation.steps > most:
+            return None
+        return _integrand(dataclasses.replace(simulation, refinement=2 * simulation.refinement))
+
+    noise = (np.inf if elusive else 1e-12,) * len(mix) + (1e-12,) * len(mix) * bool(jumping)
+    return KernelIntegrand(
+        sweep,
+        request.settings,
+        simulation.method(),
+        strikes * len(request.names),
+        noise=noise * controlled,
+        combine=combine,
+        finer=finer,
+    )
+
+
+def simulate(request: Request[Diffusions], goal: Goal, wary: bool = False) -> Outcome:
+    """Estimate a request of one row."""
+    by_step = request.settings.method != "auto" or request.rotation is not None
+    return loop.run(_integrand(Simulation(request, by_step, wary)), request.settings, goal)
