@@ -84,7 +84,7 @@ def convergence(
     Parameters
     ----------
     option : Option
-    model : BlackScholes, Heston, HullWhite, GarchDiffusion or SteinStein
+    model : BlackScholes, Heston or another model
     methods : sequence of str
     sizes : sequence of int
         The values of n.
@@ -122,7 +122,7 @@ def contours(
     ----------
     option : Option
         Of a ladder, the first strike is drawn.
-    model : BlackScholes, Heston, HullWhite, GarchDiffusion or SteinStein
+    model : BlackScholes, Heston or another model
     rotation : Rotation, optional
         The default is the standard construction.
     steps, scheme

@@ -76,7 +76,7 @@ def _paths(times, model, rate, paths, rng):
     v0, kappa, theta, sigma, rho, intensity, mean, vol = (*model, 0, 0, 0)[:8]
     variance, moves, noises = np.full(paths, float(v0)), [], []
     for duration in np.diff(times, prepend=0.0):
-        steps = int(np.ceil(duration * 48))
+        steps = int(np.ceil(duration * 48 * max(1, sigma**2 / 2)))
         dt, start, integrated = duration / steps, variance, 0.0
         scale = sigma**2 * -np.expm1(-kappa * dt) / (4 * kappa)
         for _ in range(steps):

@@ -85,6 +85,14 @@ CASES = {
         NEAR, 1.0, 36, heston=(0.04, 1.5, 0.04, 0.5, -0.7), target=2e-3, aim=30
     ),
 }  # fmt: skip
+# v0, kappa, theta, sigma, rho and the rate: mild, like an equity index, rough, and skewed upward.
+HESTON_MODELS = (
+    (0.04, 1.5, 0.04, 0.5, -0.7, 0.05),
+    (0.025, 3.0, 0.05, 1.1, -0.72, 0.03),
+    (0.04, 0.5, 0.04, 1.0, -0.9, 0.0),
+    (0.09, 2.0, 0.12, 0.7, 0.3, 0.02),
+)
+HESTON_CALLS = ((100, 1, 12), (110, 1, 36), (97, 0.25, 63), (100, 3, 36))  # strike, years, fixings
 
 
 def random_book(rows, seed=0):
@@ -127,3 +135,12 @@ def europeans(rows, seed=0):
 def distinct_asians(rows, fixings=(4, 65)):
     """The mixed book's Asians, as arrays, with a number of fixings in the range."""
     return {**europeans(rows), "fixings": np.random.default_rng(1).integers(*fixings, rows)}
+
+
+def heston_asians(rows):
+    """Distinct Asians, each under its own Heston model of the kind that markets give."""
+    lows, highs = (0.02, 1.0, 0.02, 0.3, -0.9), (0.09, 4.0, 0.09, 1.0, -0.3)
+    drawn = np.random.default_rng(2).uniform(lows, highs, (rows, 5)).T
+    book = {**distinct_asians(rows), "model": np.full(rows, "heston")}
+    del book["vol"]
+    return {**book, **dict(zip(("v0", "kappa", "theta", "sigma", "rho"), drawn, strict=True))}

@@ -1,11 +1,12 @@
 """Price every case in some reference files to a tolerance, and count the misses.
 
-    python perf/references.py FILE... [--quick]
+    python perf/references.py FILE... [--tolerance TOL]
 
 Each JSON file is a list of cases with `model`, `parameters`, `option`, `value` and `accuracy`. A
-case misses if it is off by more than its accuracy plus the tolerance: 1e-5 under lognormal models
-and 5e-3 under stochastic volatility (5e-2 with `--quick`). The exit status is 1 if there are more
-misses than 99% confidence explains, or if any miss is more than twice the allowance.
+case misses if it is off by more than its accuracy plus the tolerance, which by default is 1e-5
+under lognormal models and 1e-3 under the others. The exit status is 1 if there are more misses than
+99% confidence explains, if any miss is more than twice the allowance, or if a case does not
+converge.
 """
 
 import argparse
@@ -23,7 +24,7 @@ import fastcas as fc
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("files", type=Path, nargs="+", help="or folders of them")
-    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--tolerance", type=float)
     arguments = parser.parse_args()
     ratios = []
     paths = [sorted(path.glob("*.json")) if path.is_dir() else [path] for path in arguments.files]
@@ -32,11 +33,12 @@ def main():
         started, first = time.perf_counter(), len(ratios)
         for case in cases:
             exact = case["model"] in ("BlackScholes", "Black")
-            tolerance = 1e-5 if exact else 5e-2 if arguments.quick else 5e-3
+            tolerance = arguments.tolerance or (1e-5 if exact else 1e-3)
             model = getattr(fc, case["model"])(**case["parameters"])
             estimate = fc.price(fc.Option(**case["option"]), model, abs_tol=tolerance)
             ratios.append(abs(estimate.value - case["value"]) / (tolerance + case["accuracy"]))
-            if ratios[-1] > 1 or not estimate.converged:
+            ratios[-1] = ratios[-1] if estimate.converged else float("inf")
+            if ratios[-1] > 1:
                 print(f"  miss: {case['id']}: {estimate!r} against {case['value']}")
         if cases:
             print(

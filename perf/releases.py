@@ -13,10 +13,18 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from typing import NamedTuple
 
 import numpy as np
-from cases import distinct_asians, europeans, random_book
+from cases import (
+    HESTON_CALLS,
+    HESTON_MODELS,
+    distinct_asians,
+    europeans,
+    heston_asians,
+    random_book,
+)
 from timing import ratio, seconds, threads
 from versions import ROOT, folder_of
 
@@ -27,6 +35,7 @@ STARTS = {
     "first compile": ("", True, 3),
     "first compile, to a tolerance": (", abs_tol=1e-4", True, 3),
 }
+QUICK = 4  # The size of a workload that only has to run.
 GREEKS = ["delta", "gamma", "vega"]
 
 
@@ -34,7 +43,8 @@ class Workload(NamedTuple):
     aim: float  # how many times as fast this code should be
     threads: int
     size: int  # rows, or prices
-    make: object  # takes the size, and returns the function to time
+    make: object  # takes the size, and returns the functions to time
+    rounds: int = 5
 
 
 def book(columns, convert=dict, **options):
@@ -42,7 +52,7 @@ def book(columns, convert=dict, **options):
         import fastcas as fc
 
         table = convert(columns(size))
-        return lambda: fc.price_book(table, **options)
+        return [lambda: fc.price_book(table, **options)]
 
     return make
 
@@ -63,12 +73,28 @@ def one_asian(rebuilt):
             return fc.Option(100, 1, fixings=36), fc.BlackScholes(100, 0.3, rate=0.05)
 
         built, seeds = build(), itertools.count()
-        return lambda: [
-            fc.price(*(build() if rebuilt else built), abs_tol=1e-4, seed=next(seeds))
-            for _ in range(size)
-        ]
+
+        def run():
+            for _ in range(size):
+                fc.price(*(build() if rebuilt else built), abs_tol=1e-4, seed=next(seeds))
+
+        return [run]
 
     return make
+
+
+def each_heston_asian(size):
+    """A run that has not converged by `max_n` counts as done, which favours the slower version."""
+    import fastcas as fc
+
+    price = functools.partial(fc.price, abs_tol=1e-3, max_n=2**16 if size > QUICK else 32)
+    cases = itertools.product(HESTON_MODELS, HESTON_CALLS)
+    return [
+        functools.partial(
+            price, fc.Option(strike, years, fixings=count), fc.Heston(100, *own, rate=rate)
+        )
+        for (*own, rate), (strike, years, count) in itertools.islice(cases, size)
+    ]
 
 
 WORKLOADS = {
@@ -82,21 +108,26 @@ WORKLOADS = {
     ),
     "Europeans from arrays": Workload(50, 2, 20_000, book(europeans)),
     "Europeans from a frame": Workload(50, 2, 20_000, book(europeans, frame)),
-    "one Asian to 1e-4, one thread": Workload(2.5, 1, 300, one_asian(False)),
-    "the same, with building the Asian": Workload(2.5, 1, 300, one_asian(True)),
+    "one Asian to 1e-4, one thread": Workload(2.5, 1, 300, one_asian(False), 25),
+    "the same, with building the Asian": Workload(2.5, 1, 300, one_asian(True), 25),
+    "Heston Asians to 1e-3, one thread, geometric mean": Workload(100, 1, 16, each_heston_asian, 1),
+    "distinct Heston Asians to 5e-3": Workload(25, 2, 200, book(heston_asians, abs_tol=5e-3), 1),
 }
 
 
 def serve():
     """Time each workload that standard input names."""
     made = {}
+    warnings.simplefilter("ignore")
     for line in sys.stdin:
         size, name = line.strip().split(" ", 1)
         workload = WORKLOADS[name]
         with threads(workload.threads):
-            if name not in made:
-                made[name] = workload.make(int(size))
-            print(seconds(made[name]), flush=True)
+            if line not in made:
+                made[line] = workload.make(int(size))
+            # The total, or for separate prices their geometric mean times their number.
+            times = [seconds(run) for run in made[line]]
+            print(len(times) * np.exp(np.log(times).mean()), flush=True)
 
 
 def environment(folder, **more):
@@ -129,12 +160,13 @@ def compare(before, only, quick):
     with server(before) as old, server(ROOT) as new:
         for name, workload in WORKLOADS.items():
             if only in name:
-                size, rounds = (
-                    (4, 1) if quick else (workload.size, 5 if workload.threads > 1 else 25)
+                size, rounds = (QUICK, 1) if quick else (workload.size, workload.rounds)
+                # The first round compiles. A slow workload can spare only a small one.
+                sizes = [size if rounds > 1 else QUICK] + [size] * rounds
+                then, now = np.array([(old(name, s), new(name, s)) for s in sizes])[1:].T
+                rates = " | ".join(
+                    f"{size / np.median(each):,.{int(size < 1000)}f}" for each in (now, then)
                 )
-                times = np.array([(old(name, size), new(name, size)) for _ in range(1 + rounds)])
-                then, now = times[1:].T  # The first round compiles.
-                rates = " | ".join(f"{size / np.median(each):,.0f}" for each in (now, then))
                 print(f"| {name} | {rates} | {np.median(then / now):.1f} | {workload.aim} |")
     for name, (settings, cold, rounds) in STARTS.items():
         if only in name and not quick:

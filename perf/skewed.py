@@ -1,4 +1,4 @@
-"""Do error bars hold on the skewed remainders of Heston and Bates Asians, and what is the worst miss?
+"""Do error bars hold on the skewed remainders of Heston and Bates Asians? And the worst miss.
 
     python perf/skewed.py [--markets N] [--seed N] [--paths N] [--keep FOLDER]
 

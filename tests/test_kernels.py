@@ -1,6 +1,9 @@
 """Each kernel against its naive twin."""
 
+import bates_truth
+import mpmath as mp
 import naive
+import numba
 import numpy as np
 import pytest
 import qmcpy
@@ -8,17 +11,22 @@ import scipy.special
 from helpers import STOCHASTIC
 
 import fastcas as fc
+from fastcas.inputs.arguments import batch_of
+from fastcas.kernels import transforms
 from fastcas.kernels.conditional import DENSITY, DIGITAL, VANILLA, Levels
 from fastcas.kernels.gaussian import Market
 from fastcas.kernels.langevin import COUNTS
 from fastcas.kernels.statistics import regress
+from fastcas.models.stochastic import transform_address
 from fastcas.paths import launcher, layouts, linear, point_sets, scramblings
 from fastcas.pricing.api import payoff_function
 from fastcas.reactions import simulation
 from fastcas.rotation.moments import (
     pilot_points,
 )
-from fastcas.simd import store
+from fastcas.simd import complexes, store
+from fastcas.simd.addresses import call_address
+from fastcas.simd.lanes import WIDTH
 from fastcas.sums.problem import ExponentialSums
 
 
@@ -139,3 +147,57 @@ def test_the_cache_of_scramblings_is_remade_when_damaged(tmp_path, monkeypatch):
     monkeypatch.delattr(scramblings, "_scramble")
     kept = scramblings._batch(32)
     assert (kept.shape, kept.tobytes()) == (fresh.shape, fresh.tobytes())
+
+
+def on_complex_lanes(function):
+    @numba.njit
+    def apply(rows):
+        for i in range(len(rows) // 2):
+            complexes.keep(rows, i, function(complexes.fetch(rows, i)))
+
+    def of(z):
+        rows = np.stack([z.real.reshape(-1, WIDTH), z.imag.reshape(-1, WIDTH)], axis=1)
+        apply(rows.reshape(-1, WIDTH))
+        return (rows[:, 0] + 1j * rows[:, 1]).ravel()
+
+    return of
+
+
+@numba.njit
+def _rational_log(z):
+    return complexes.log1p_over(-(2.0 - z * z) / (z + 3.0) * (z / 4.0), 0.5)
+
+
+@pytest.mark.parametrize(
+    ("function", "twin"),
+    [
+        (complexes.complex_exp, mp.exp),
+        (complexes.complex_expm1, mp.expm1),
+        (complexes.complex_sqrt, mp.sqrt),
+        (_rational_log, lambda z: 2 * mp.log1p((z * z - 2) / (z + 3) * z / 8)),
+    ],
+    ids=["exp", "expm1", "sqrt", "log1p and arithmetic"],
+)
+def test_complex_lanes(function, twin):
+    rng = np.random.default_rng(0)
+    z = 10 ** rng.uniform(-12, 2.5, 640) * np.exp(2j * np.pi * rng.random(640))
+    with mp.workdps(40):
+        expected = [complex(twin(mp.mpc(each))) for each in z]
+    np.testing.assert_allclose(on_complex_lanes(function)(z), expected, rtol=2e-14)
+
+
+@pytest.mark.parametrize(
+    "own", [(0.04, 0.5, 0.09, 1.2, 0.6), (0.1, 3, 0.04, 0.7, -0.9, 2, -0.2, 0.1)]
+)
+def test_the_transform_at_every_date_matches_one_pass_for_each(own):
+    rng, model = np.random.default_rng(1), (fc.Heston if len(own) == 5 else fc.Bates)(100, *own)
+    durations, shares = rng.uniform(0.01, 2, 7), rng.uniform(-1, 1, 7)
+    u, table = 1j * 1.7 ** np.arange(-4.0, 12), np.zeros((transforms.table_rows.py_func(7), WIDTH))
+    table[2 * transforms.ARGUMENT + 1] = u.imag
+    arrays = (table, batch_of(model).parameters[0], durations, shares)
+    numba.njit(lambda *given: call_address(given[0], given[1]))(
+        transform_address(type(model)), arrays
+    )
+    found = (table[::2] + 1j * table[1::2])[transforms.PLAIN : transforms.DATES + 7]
+    powers = shares[:, None, None] * u + np.tri(8, 7, -1).T[..., None]
+    np.testing.assert_allclose(found, bates_truth.log_moment(powers, durations, own), atol=1e-10)

@@ -58,6 +58,7 @@ def test_examples(script, tmp_path):
         (["hard_cases.py", "--quick"], "relative error"),
         (["throughput.py", "--quick"], "against QuantLib"),
         (["desk.py", "--quick"], "written out"),
+        (["heston.py", "--quick"], "QuantLib's integral"),
         (["peers.py", "--case", "12 fixings", "--budget", "1e-4"], "QuantLib Choi"),
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",

@@ -93,9 +93,7 @@ def test_every_method_on_a_spread_and_under_heston(method):
     spread = fc.price(fc.Option(3, 1, weights=[1, -1]), PAIR, method=method)
     assert_agrees(spread, truth.two_assets([100, 96], [0.3, 0.2], 0.5, [1, -1], 3, 1, 0.05), 1e-10)
     european = fc.price(fc.Option(105, 1), HESTON, method=method)
-    assert_agrees(
-        european, bates_truth.european(105, 1, (0.04, 1.5, 0.04, 0.5, -0.7), 0.05)
-    )
+    assert_agrees(european, bates_truth.european(105, 1, (0.04, 1.5, 0.04, 0.5, -0.7), 0.05))
 
 
 def test_each_idea_of_the_paper_lowers_the_error():

@@ -90,15 +90,15 @@ class KernelIntegrand:
     def widen(self, rows: np.ndarray, mean: np.ndarray, error: np.ndarray, paths: int) -> None:
         """Raise `error` to what one more path could add.
 
-        Replicates that all agree, or that cannot tell the value from nothing or from certainty, have
-        not seen the other side of the level. That is no proof that it is out of reach.
+        Replicates that all agree, or that cannot tell the value from nothing or from certainty,
+        have not seen the other side of the level. That is no proof that it is out of reach.
         """
         if grain := self._grain:
-            sizes = grain.sizes[rows, None]
+            sizes = grain.sizes[rows, None] * grain.units
             margin = np.minimum(np.abs(mean), np.abs(mean - sizes))
             blind = (error <= 2 * ROUNDING * np.abs(mean)) | (margin <= _VISIBLE * error)
             blind = blind.reshape(len(rows), -1, grain.together).all(axis=2)
-            most = np.where(blind.repeat(grain.together, 1), sizes, grain.jump)
+            most = np.where(blind.repeat(grain.together, 1), sizes, grain.jump * grain.units)
             np.maximum(error, most / paths, out=error)
 
     def _fit(self, rows: np.ndarray, count: int, values: int) -> None:

@@ -45,7 +45,7 @@ class Estimate(StoredArrays):
     value : float or ndarray
         The estimate; an array for a ladder of strikes, a grid, or Greeks by asset.
     stderr : float or ndarray
-        Its standard error. Under quadrature, the estimated error of the rule.
+        Its standard error. Under quadrature or a transform, the estimated error of the rule.
     bias : float or ndarray
         The estimated size of the time-step error.
     replicates : ndarray
@@ -55,8 +55,9 @@ class Estimate(StoredArrays):
     seed : int
         The seed that repeats this result.
     method : str
-        What ran. ``method="auto"`` reports ``"exact"``, ``"quadrature"``, ``"preint-auto"`` or,
-        with nothing to pre-integrate, ``"rqmc-auto"``.
+        What ran. ``method="auto"`` reports ``"exact"``, ``"quadrature"``, ``"transform"``,
+        ``"preint-transform"`` or ``"preint-auto"``; with nothing to pre-integrate, the last two
+        start with ``rqmc``.
     converged : bool
         False if a tolerance was given and some entry missed it.
 

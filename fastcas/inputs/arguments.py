@@ -50,6 +50,8 @@ class Number:
 
     def check(self, name: str, column: Column) -> None:
         """Refuse the rows that are out of range."""
+        if isinstance(column, Curves):
+            raise _checks.refuse(name, "be one number", column.shown(0))
         if isinstance(column, np.ndarray):
             if column.ndim > 1 and not self.most:
                 raise _checks.refuse(name, "be a number", column[0])

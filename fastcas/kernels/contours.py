@@ -12,7 +12,7 @@ from fastcas.simd.jit import inner
 from fastcas.simd.lanes import WIDTH, maximum, minimum
 
 # The probes, in order, times the deviation of Y. The one in the middle is 0.
-_SIZES = 2.0 ** np.arange(7.0 - WIDTH, 7.0)
+_SIZES = 2.0 ** np.array([-14, -12, -10, -8.5, -7, -5.5, *range(-4, 5), 6])
 PROBES = np.concatenate([-_SIZES[::-1], [0.0], _SIZES])
 MIDDLE = WIDTH
 _SHORTEST = 4.0  # A period, in deviations.
@@ -62,7 +62,7 @@ def excess(heights: np.ndarray, line: int, log_room: float, period: float) -> fl
 
 @inner
 def best_line(heights: np.ndarray, log_error: float, log_room: float) -> int:
-    """The line with the shortest period, unless it loses too many digits. MIDDLE if none will do."""
+    """The line with the shortest period, unless it loses too many digits; MIDDLE if none."""
     best, least = MIDDLE, np.inf
     for line in range(len(PROBES)):
         if line != MIDDLE and heights[line] < np.inf:

@@ -1,7 +1,8 @@
 """Where to cut the linear form Y, so that Y > cut is nearly the event of exercise.
 
 Any cut gives an unbiased price, and a good one a small remainder. This one is where the average
-would meet the level, on average given Y, if the volatility were constant. With one date it is exact.
+would meet the level, on average given Y, if the volatility were constant. For one date it is
+exact.
 """
 
 import math

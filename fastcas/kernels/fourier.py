@@ -38,13 +38,15 @@ from fastcas.simd.special import exp
 from fastcas.simd.threads import bind, call, left_undone, new_cursor, next_task
 
 _ROUNDING = 2e-16
-_FREQUENCIES = 4.0 ** (LANE_NUMBERS - 2)  # Where Y's deviation is looked for.
+# Where Y's deviation is looked for. At the first, a transform's phase gives a mean.
+_FREQUENCIES = np.where(LANE_NUMBERS, 4.0 ** (LANE_NUMBERS - 3), 1e-6)
 _PROBE_ROWS = np.array([PROBES[:MIDDLE], PROBES[MIDDLE + 1 :]])
 # A Greek's aliases are taken to be at most this many times its price's, in units of its scale.
 _GREEK_ALIASES = 300.0
 # The most blocks of nodes on one line: so many steps of the Riccati equation, within these limits.
 _MOST_WORK, _FEWEST_BLOCKS, _MOST_BLOCKS = 2**19, 64, 2**17
 _DEEPEST_DIP = 500.0
+_LEVEL_REACH = 4.0  # The terms may stay level up to this frequency, times the deviation.
 _WAITING, _SUMMING, _SUMMED, _DONE = range(4)
 _BASE = np.int64(0)  # The first scenario, which has no bump.
 
@@ -73,6 +75,7 @@ class Inverted(NamedTuple):
     error: np.ndarray
     tails: np.ndarray  # (problems, levels): Chernoff's bound on the chance of the smaller tail
     deviations: np.ndarray  # (problems,): about Y's
+    shifts: np.ndarray  # (problems,): the most that weighting by one date's spot moves Y's mean
     sizes: np.ndarray  # (problems,): about the most that a path pays
     cuts: np.ndarray  # (problems, scenarios, levels)
 
@@ -211,14 +214,15 @@ def _sum_line(
         # Jumps of nearly one size make the terms dip, even below a double's range, and then revive.
         hidden, going = real(fetch(work.table, HIDDEN)), False
         envelope, buried = exp(minimum(hidden, _DEEPEST_DIP)), any_lane(hidden > _DEEPEST_DIP)
+        # The rest is at most so many blocks like this, if it then falls as the inverse square.
+        ahead = maximum(block + 1.0, _LEVEL_REACH / (out.deviations[run[0]] * spacing * WIDTH))
         for place in range(places):
             if work.states[place] != _SUMMING:
                 continue
             problem, k, small = run[place // strikes], place % strikes, True
             for output in range(outputs):
                 term = fetch(work.terms, place * outputs + output)
-                # What is left is at most this, if the terms fall at least as the inverse square.
-                tail = np.inf if buried else (block + 1) * lane_sum(envelope * about_size(term))
+                tail = np.inf if buried else ahead * lane_sum(envelope * about_size(term))
                 noise = _ROUNDING * work.bulks[place] * _total_weight(job.mix[output])
                 out.value[problem, k, output] += lane_sum(real(term))
                 out.error[problem, k, output] = tail + noise
@@ -232,20 +236,27 @@ def _sum_line(
 
 @inner
 def _settle(
-    job: Inversion, problem: int, k: int, alpha: float, period: float, value: np.ndarray
+    job: Inversion, problem: int, k: int, alpha: float, period: float, out: Inverted
 ) -> None:
     """Turn a line's sums into the tail that is asked for. The pole at u = 0 has aliases too."""
     scenarios, levels = job.forwards.shape[1], job.levels
-    below = levels.below[problem * scenarios, k]
+    value, error, below = (
+        out.value[problem, k],
+        out.error[problem, k],
+        levels.below[problem * scenarios, k],
+    )
     whole_share = (alpha < 0.0) - below - 1.0 / math.expm1(abs(alpha) * period) * np.sign(alpha)
     for scenario in range(job.mix.shape[1]):
-        row, whole = problem * scenarios + scenario, 1.0
+        row, whole, size = problem * scenarios + scenario, 1.0, 1.0
         if levels.payout == VANILLA:
-            whole = -levels.values[row, k]
-            for forward in job.forwards[problem, scenario]:
+            forwards, whole = job.forwards[problem, scenario], -levels.values[row, k]
+            size = abs(whole) + _total_weight(forwards)
+            for forward in forwards:
                 whole += forward
         for output in range(len(value)):
-            value[output] += job.mix[output, scenario] * levels.scales[row] * whole * whole_share
+            weight = job.mix[output, scenario] * levels.scales[row] * whole_share
+            value[output] += weight * whole
+            error[output] += 2.0 * _ROUNDING * abs(weight) * size
     for output in range(len(value)):
         value[output] *= -1.0 if below and levels.payout != VANILLA else 1.0
 
@@ -255,8 +266,11 @@ def _invert_run(job: Inversion, run: np.ndarray, out: Inverted, work: _Work) -> 
     """Take the levels in order. Each brings along all that its line can serve."""
     (_, scenarios, strikes), outputs = out.cuts.shape, len(job.mix)
     deviation, places, loudest = _deviation(job, run[0], work.table), len(run) * strikes, 1.0
+    shift = 0.0
+    for row in range(DATES, DATES + job.forwards.shape[2]):  # The table is as `_deviation` left it.
+        shift = maximum(shift, abs(work.table[2 * row + 1, 0]) / _FREQUENCIES[0, 0])
     for problem in run:
-        out.deviations[problem] = deviation
+        out.deviations[problem], out.shifts[problem] = deviation, shift
     if not 0.0 < deviation < np.inf:
         return
     for problem in run:
@@ -291,7 +305,7 @@ def _invert_run(job: Inversion, run: np.ndarray, out: Inverted, work: _Work) -> 
         for place in range(first, places):
             if work.states[place] == _SUMMED:
                 problem, k = run[place // strikes], place % strikes
-                _settle(job, problem, k, alpha, period * deviation, out.value[problem, k])
+                _settle(job, problem, k, alpha, period * deviation, out)
                 log_error = math.log(work.targets[place]) - log_margin
                 aliases = 0.5 * margin * aliasing(work.heights[place], line, log_error, period)
                 for output in range(outputs):

@@ -33,7 +33,8 @@ _JUMPS = {
     "jump_vol": Number(0.0, 3.0),
 }
 _JUMP_COLUMNS = (INTENSITY, JUMP_MEAN, JUMP_VOL)
-_compiled_step, _compiled_transform = map(functools.cache, (compile_step, compile_transform))
+_compiled_step = functools.cache(compile_step)
+_compiled_transform = functools.cache(compile_transform)
 
 
 @dataclasses.dataclass

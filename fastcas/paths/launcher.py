@@ -33,6 +33,7 @@ class Grain(NamedTuple):
     sizes: np.ndarray  # (problems,)
     together: int = 1  # outputs that one event decides, as the Greeks at one strike
     jump: float = 0.0  # what a path adds by crossing a jump that the points have seen
+    units: np.ndarray | float = 1.0  # (outputs,): multiplies both, for each output
 
 
 @dataclasses.dataclass

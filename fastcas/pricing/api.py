@@ -51,7 +51,7 @@ def price(
     Parameters
     ----------
     option : Option
-    model : BlackScholes, Heston, HullWhite, GarchDiffusion or SteinStein
+    model : BlackScholes, Heston or another model
     rotation : Rotation, optional
         From `fit_rotation`, to use in place of a fresh fit.
     steps : int, optional
@@ -101,7 +101,7 @@ def greeks(
     Parameters
     ----------
     option : Option
-    model : BlackScholes, Heston, HullWhite, GarchDiffusion or SteinStein
+    model : BlackScholes, Heston or another model
     which : str or sequence of str
         Any of "delta", "gamma", "vega", "rho", "theta" (time passes, dates stay) and
         "maturity_theta" (the maturity grows, and the schedule with it).
@@ -150,7 +150,7 @@ def fit_rotation(
     Parameters
     ----------
     option : Option
-    model : BlackScholes, Heston, HullWhite, GarchDiffusion or SteinStein
+    model : BlackScholes, Heston or another model
     steps, scheme
         As for `price`, which must be given the same `steps`.
     constrained : bool

@@ -99,14 +99,15 @@ def _typing(_: Any, args: Any, kwargs: Any) -> Any:
     return _COMPLEX(*args) if fits and _COMPLEX in args else None
 
 
-for _symbol, _emit in {
+_OPERATORS: dict[object, Callable[..., _Parts]] = {
     operator.add: _add,
     operator.iadd: _add,
     operator.sub: _subtract,
     operator.mul: _multiply,
     operator.truediv: _divide,
     operator.neg: _negate,
-}.items():
+}
+for _symbol, _emit in _OPERATORS.items():
     infer_global(_symbol)(type("Template", (AbstractTemplate,), {"generic": _typing}))
     lower_builtin(_symbol, _Complexes)(_lowering(_emit))
     for _other in (_Complexes, type(LANES), types.Number):

@@ -22,7 +22,7 @@ _PREFIX = "fastcas_"
 _NEVER_MISSPELT = (
     "forward", "quantity", "side", "underlying", "averaging_start", "averaging_end", "frequency",
     "calendar", "past_sum", "past_average", "past_count", "past_time", "quanto_rate", "quanto_vol",
-    "quanto_correlation",
+    "quanto_correlation", "jump_intensity", "jump_mean", "jump_vol",
 )  # fmt: skip
 _NOT_A_LETTER = re.compile(r"[\W_]+")
 _UNNAMED_INDEX = re.compile(r"__index_level_[0-9]+__")
@@ -74,7 +74,7 @@ def forms() -> Mapping[str, Number]:
     return _forms(tuple(MODELS.values()))
 
 
-@functools.lru_cache(maxsize=1)
+@_checks.remembered
 def _forms(_models: tuple[type, ...]) -> dict[str, Number]:
     """Where classes share an argument, the first has the form that allows the most."""
     found: dict[str, Number] = {"model": Name(names=tuple(MODELS))}

@@ -206,8 +206,8 @@ class Parsed:
         if not isinstance(detail, _CurvesShape):
             return str(detail)
         shape = (2, len(rows), detail.assets, detail.pieces)
-        places = np.arange(2 * detail.assets * detail.pieces).reshape(2, 1, -1)
-        values, ends = self.numbers[starts[:, None] + places].reshape(shape)
+        offsets = np.arange(2 * detail.assets * detail.pieces).reshape(2, 1, -1)
+        values, ends = self.numbers[starts[:, None] + offsets].reshape(shape)
         return Curves(values, ends, detail.listed)
 
 

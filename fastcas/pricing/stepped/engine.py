@@ -1,4 +1,4 @@
-"""Price under stochastic volatility or jumps: by a transform where there is one, or by simulation."""
+"""Price under stochastic volatility or jumps: by a transform if there is one, or on paths."""
 
 import dataclasses
 from typing import cast

@@ -1,21 +1,24 @@
-"""Launch the Fourier kernel: the part of each output that a model's transform gives."""
+"""The part of each output that a model's transform gives, by the Fourier kernel."""
 
 import numpy as np
 
 from fastcas.estimation.settings import Goal
 from fastcas.kernels.fourier import Inversion, Inverted, invert
 from fastcas.models.stochastic import Diffusions, transform_address
-from fastcas.pricing.request import Request
-from fastcas.pricing.stepped.scenarios import Terms
-from fastcas.pricing.stepped.stencils import Scenarios
+from fastcas.pricing.request import PRICE, Request
+from fastcas.pricing.stepped import stencils
+from fastcas.pricing.stepped.scenarios import Grid, Terms, terms_of, units
+from fastcas.pricing.stepped.stencils import Scenario
 from fastcas.pricing.stepped.sweeps import shares_of
 from fastcas.simd.threads import launch
 
 # The integral's share of an absolute tolerance, and of a relative one if there are paths to come.
 # That is measured on Chernoff's bound, which is some tens or hundreds of times the price.
 _SHARE, _RELATIVE_SHARE = 0.01, 1e-4
-# The same with no tolerance: if there are no paths to come, and if there are.
+# The least relative error that is aimed for, and that for paths with no tolerance.
 _FINEST, _FINE = 1e-14, 1e-10
+# An integral has failed if it is off by more than this share of the average, and of its tolerance.
+_WORST, _WORST_SHARE = 1e-5, 0.1
 _MOST_PLACES = 256  # Levels that share one task's transform, unless one ladder has more.
 _ONE_RUN = np.arange(1), np.arange(2)
 _COST = 4e4  # About the operations for one date and one scenario.
@@ -39,32 +42,57 @@ def _runs(terms: Terms, shares: np.ndarray, strikes: int) -> tuple[np.ndarray, n
     return members, np.append(np.flatnonzero(rank % max(_MOST_PLACES // strikes, 1) == 0), rows)
 
 
-def integrate(
-    request: Request[Diffusions], terms: Terms, scenarios: Scenarios, mix: np.ndarray, goal: Goal
-) -> tuple[Inverted, np.ndarray]:
-    """Mix the leading scenarios, and give Y's shares too. The `goal` is in the stencils' units."""
-    (rows, count, dates), strikes = terms.forwards.shape, request.rungs
-    shares = shares_of(terms.forwards[:, scenarios.plain] if count > 1 else terms.forwards)
-    absolute = _SHARE * goal.absolute
-    if request.per_rung > 1:
-        absolute = absolute.reshape(rows, strikes, -1).min(axis=2)
-    least = _FINEST if goal.adaptive or dates == 1 else _FINE
-    job = Inversion(
-        transform_address(request.models.kind),
-        terms.parameters,
-        terms.durations,
-        terms.forwards,
-        shares,
-        scenarios.novel,
-        terms.levels(request, smooth=True),
-        mix,
-        absolute,
-        np.maximum(_RELATIVE_SHARE * goal.relative[:, 0] * (dates > 1), least),
-        *_runs(terms, shares, strikes),
-    )
-    shape = (rows, strikes, len(mix))
-    cuts, scales = np.zeros((rows, count, strikes)), np.zeros((2, rows))
-    out = Inverted(np.zeros(shape), np.empty(shape), np.zeros(shape[:2]), *scales, cuts)
-    out.error.fill(np.inf)
-    launch(invert, (rows - 1) * mix.shape[1] * dates * _COST, job, out)
-    return out, shares
+class Integrals:
+    """A request's integrals on a grid. The scenarios of its `paths` get their cuts, and come last.
+
+    `found` and `allowed` (rows, strikes, names) are in the stencils' units.
+    """
+
+    def __init__(
+        self, request: Request[Diffusions], grid: Grid, goal: Goal, paths: tuple[Scenario, ...] = ()
+    ) -> None:
+        own, mix, _ = stencils.on_integrals(request.names, not grid.dates)
+        scenarios = stencils.listed(own.each + paths) if paths else own
+        self.terms = terms = terms_of(request, grid, scenarios)
+        (rows, count, dates), strikes = terms.forwards.shape, request.rungs
+        self.shares = shares_of(terms.forwards[:, scenarios.plain] if count > 1 else terms.forwards)
+        self.allowed, self.units = goal.absolute.reshape(rows, strikes, -1), None
+        tightest = goal.absolute
+        if request.names != PRICE:
+            self.units = units(request, grid)[:, None]
+            self.allowed = self.allowed / self.units
+            tightest = self.allowed.min(axis=2)
+        least = _FINEST if goal.adaptive or not paths else _FINE
+        job = Inversion(
+            transform_address(request.models.kind),
+            terms.parameters,
+            terms.durations,
+            terms.forwards,
+            self.shares,
+            scenarios.novel,
+            terms.levels(request, smooth=True),
+            mix,
+            _SHARE * tightest,
+            np.maximum(goal.relative[:, 0] * (_RELATIVE_SHARE if paths else 0.0), least),
+            *_runs(terms, self.shares, strikes),
+        )
+        shape, cuts = (rows, strikes, len(mix)), np.zeros((rows, count, strikes))
+        value, error, tails = np.zeros(shape), np.empty(shape), np.zeros(shape[:2])
+        self.found = found = Inverted(
+            value, error, tails, np.zeros(rows), np.zeros(rows), np.zeros(rows), cuts
+        )
+        found.error.fill(np.inf)
+        launch(invert, (rows - 1) * mix.shape[1] * dates * _COST, job, found)
+
+    def failed(self) -> np.ndarray:
+        """Mask of the rows that simulation would serve better."""
+        errors, sizes = self.found.error[..., : self.allowed.shape[2]], self.found.sizes
+        holds = errors <= np.maximum(_WORST_SHARE * self.allowed, _WORST * sizes[:, None, None])
+        return np.asarray(~holds.all(axis=(1, 2)))
+
+    def as_outputs(self, mixed: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Lay (..., rows, strikes, stencils) out as outputs, then any grid errors."""
+        by_name = mixed.reshape(*mixed.shape[:-1], -1, self.allowed.shape[2]).swapaxes(-3, -2)
+        if self.units is not None:
+            by_name = by_name * self.units[rows, None]
+        return by_name.reshape(*mixed.shape[:-2], -1)

@@ -1,4 +1,4 @@
-"""Reduce contracts under stochastic volatility to terms on a time grid, in each of some scenarios."""
+"""Reduce contracts under stochastic volatility to terms on a time grid, in some scenarios."""
 
 import dataclasses
 
@@ -173,7 +173,7 @@ def terms_of(request: Request[Diffusions], grid: Grid, scenarios: Scenarios) -> 
     # Now, the intervals' ends, and the payment.
     times = np.zeros((rows, count, grid.times.shape[1] + 2))
     times[..., 1:-1], times[..., -1] = grid.times[:, None], options.maturity[:, None]
-    bumps, shift = np.zeros((rows, count, len(BUMPED))), 0.0
+    bumps = np.zeros((rows, count, len(BUMPED)))
     if count > 1:
         bumps = scenarios.bumps * _scales(request, grid)[:, None]
         holdings = holdings * (1 + bumps[..., SPOT])
@@ -183,12 +183,12 @@ def terms_of(request: Request[Diffusions], grid: Grid, scenarios: Scenarios) -> 
                 parameters[:, s, RHO] = scenario.rho
         early = (1 - times / (grid.first[..., None] + 1e-300)).clip(0)
         times = times * (1 + bumps[..., STRETCH, None]) + early * bumps[..., ELAPSED, None]
-        shift = bumps[..., RATE, None] * times
     rate, dividend = (
         curves.integral(times.reshape(rows, -1)).reshape(times.shape)
         for curves in (models.rate, models.dividends)
     )
-    rate = rate + shift
+    if count > 1:
+        rate += bumps[..., RATE, None] * times
     growth = rate - dividend
     dates = grid.dates or _trapezoids(request, grid, scenarios, bumps)
     return Terms(

@@ -65,7 +65,8 @@ class Simulation:
         self.stencils = stencils.on_paths(request.names, self.smooth, gridded, twinned)
         terms = terms_of(request, self.grid, self.stencils.scenarios)
         expected = models.intensities * marks.times[:, -1]
-        jumps = sweeps.jump_law(self.grid, np.maximum(expected, _FEWEST_JUMPS * (expected > 0)))
+        drawn = np.maximum(expected, _FEWEST_JUMPS * (expected > 0))
+        jumps = sweeps.jump_law(request, self.grid, drawn)
         self.paths = sweeps.diffusion(request, self.grid, self.stencils.scenarios, terms, jumps)
         self.levels = terms.levels(request, self.smooth)
         self.dim = sum(sweeps.variables(self.paths))
@@ -78,7 +79,7 @@ class Simulation:
         return SteppedAverages(paths, self.levels, WHOLE)
 
     def method(self) -> str:
-        """What runs: with a correlation of +-1 the spot has no noise of its own to pre-integrate."""
+        """What runs: with a correlation of +-1 the spot has no own noise to pre-integrate."""
         method = self.request.settings.method
         method = "preint-auto" if method == "auto" else method
         return method if self.smooth else method.replace("preint", "rqmc").replace("cas", "as")
@@ -143,18 +144,17 @@ def dense_sweep(simulation: Simulation) -> Sweep:
     return _sweep(layouts.dense(dim, matrix, int(smooth)), simulation.model(direction))
 
 
-def _learned_sweep(simulation: Simulation) -> Sweep:
+def _learned_sweep(simulation: Simulation, elusive: bool) -> Sweep:
     """The sweep of `method="auto"`: a bridge, with its leading variables set by a pilot."""
     smooth, settings = simulation.smooth, simulation.request.settings
     model = simulation.model(None if smooth else np.zeros(simulation.grid.times.size))
     # A digital that is not smoothed has no gradient to learn from.
     payout = model.levels.payout if smooth else VANILLA
-    out_of_money = (model.levels.values < model.paths.forwards[0, 0].sum()).astype(float)
-    pilot, strikes = _pilot(model, out_of_money, payout, smooth), out_of_money.shape[1]
+    pilot = _pilot(model, _sampled_below(model, elusive)[None], payout, smooth)
     frame = learning.learn(
         sweeps.bridge(model.paths),
         lambda trial: _sweep(trial, pilot),
-        strikes,
+        model.levels.values.shape[1],
         settings.paths,
         settings.seed,
     )
@@ -166,41 +166,47 @@ def _learned_sweep(simulation: Simulation) -> Sweep:
     return sweep
 
 
-def _misses_forward(sweep: Sweep, model: SteppedAverages, seed: int) -> bool:
-    """Whether a pilot's mean forward is far from the true one, as a positive rho can make it."""
-    columns = sweep.paths(point_sets.sobol(sweep.dim, seed, point_sets.CONTROLS), 512)[0]
-    forwards = columns[model.levels.values.size]
-    surprises = forwards - model.paths.forwards[0, 0].sum() * columns[WEIGHT]
-    noise = 2 * surprises.std() / len(forwards) ** 0.5 + 1e-6 * np.abs(forwards).mean()
-    return bool(abs(surprises.mean()) > noise)
+def _is_elusive(simulation: Simulation) -> bool:
+    """Whether the forward's mean lies in a tail that a pilot misses."""
+    request, paths = simulation.request, simulation.paths
+    if simulation.wary:
+        return True
+    model = simulation.model(np.zeros(simulation.grid.times.size) if simulation.by_step else None)
+    sweep = _sweep(sweeps.bridge(paths), model)
+    points = point_sets.sobol(sweep.dim, request.settings.seed, point_sets.CONTROLS)
+    forwards = sweep.paths(points, 512)[0, model.levels.values.size]
+    noise = 2 * forwards.std() / len(forwards) ** 0.5 + 1e-6 * np.abs(forwards).mean()
+    return bool(abs(forwards.mean() - paths.forwards[0, 0].sum()) > noise)
+
+
+def _sampled_below(model: SteppedAverages, elusive: bool) -> np.ndarray:
+    """1 for each level whose put is sampled, and 0 for its call. The other follows by parity.
+
+    It is the side out of the money or, if the forward is `elusive`, the side that is bounded.
+    """
+    bounded = elusive and model.levels.payout == VANILLA
+    return 1.0 * (model.paths.forwards[0, 0].sum() >= model.levels.values[0] * (not bounded))
 
 
 def _integrand(simulation: Simulation) -> Integrand:
     request, (_, mix, outputs) = simulation.request, simulation.stencils
-    sweep = dense_sweep(simulation) if simulation.by_step else _learned_sweep(simulation)
-    model, controlled = cast(SteppedAverages, sweep.model), request.settings.method == "auto"
-    levels, forwards, jumping = (
-        model.levels,
-        model.paths.forwards[0],
-        model.paths.jumps.expected.size,
-    )
+    controlled = request.settings.method == "auto"
+    elusive = controlled and _is_elusive(simulation)
+    sweep = dense_sweep(simulation) if simulation.by_step else _learned_sweep(simulation, elusive)
+    model = cast(SteppedAverages, sweep.model)
+    levels, forwards = model.levels, model.paths.forwards[0]
     (scenarios, strikes), means = levels.values.shape, forwards.sum(axis=1)[:, None]
+    scales = units(request, simulation.grid)
+    in_units = mix[:outputs] * np.resize(scales, (outputs, 1))
+    if sweep.grain:
+        sweep.grain = sweep.grain._replace(units=np.tile(scales[0], strikes))
+    # The two sides differ by the forward less the level, or by 1, whose mean is known.
+    vanilla, switched = levels.payout == VANILLA, _sampled_below(model, elusive) - levels.below[0]
+    known_slopes = np.outer(levels.scales, switched if vanilla else abs(switched)) * controlled
     # The conditional forward is a control, mixed as the payoffs are, and so is the jumps' weight.
-    unit_mix = mix / np.abs(mix).sum(axis=1, keepdims=True) * controlled
-    size = np.abs(forwards).sum() or 1.0
-    in_units = mix[:outputs] * np.resize(units(request, simulation.grid), (outputs, 1))
-    # If the forward's tail holds much of its mean, it is no control, and every level is taken from
-    # the side that is bounded.
-    elusive = (
-        controlled
-        and (request.models.rhos[0] > 0 or bool(jumping))
-        and _misses_forward(sweep, model, request.settings.seed)
-    )
-    # In the money, a payoff is the other side's plus the forward, or plus 1. The mean of that part
-    # is known, so it is not left to a pilot that may never see the forward's tail.
-    vanilla = levels.payout == VANILLA
-    exercised = (means[0] >= (0.0 if elusive and vanilla else levels.values[0])) - levels.below[0]
-    known_slopes = np.outer(levels.scales, exercised if vanilla else abs(exercised)) * controlled
+    # Neither is, nor the frame's weight, if every path is drawn towards a rare event.
+    unit_mix, size = mix / np.abs(mix).sum(axis=1, keepdims=True), np.abs(forwards).sum() or 1.0
+    shifted, jumping = sweep.frame.drifts[0].any(axis=1).all(), model.paths.jumps.expected.size > 0
 
     def combine(columns: np.ndarray) -> np.ndarray:
         cuts = np.cumsum([scenarios * strikes, scenarios, scenarios])
@@ -212,6 +218,8 @@ def _integrand(simulation: Simulation) -> Integrand:
         payoffs = payoffs.reshape(scenarios, strikes, -1) - known_slopes[..., None] * known
         mixed = np.einsum("os,skn->okn", in_units, payoffs)
         by_strike = mixed.reshape(-1, len(request.names), *mixed.shape[1:]).swapaxes(1, 2)
+        if shifted:
+            rest[WEIGHT] = 1.0
         controls = [surprises / size, luck][: controlled * (1 + bool(jumping))]
         controls = [np.einsum("os,sn->on", unit_mix, each) for each in controls]
         return np.concatenate([by_strike.reshape(-1, mixed.shape[-1]), *controls, rest])[None]
@@ -222,7 +230,10 @@ def _integrand(simulation: Simulation) -> Integrand:
             return None
         return _integrand(dataclasses.replace(simulation, refinement=2 * simulation.refinement))
 
-    noise = (np.inf if elusive else 1e-12,) * len(mix) + (1e-12,) * len(mix) * bool(jumping)
+    of_forwards, of_luck = (
+        np.inf if useless else 1e-12 for useless in (elusive or shifted, shifted)
+    )
+    noise = (of_forwards,) * len(mix) + (of_luck,) * len(mix) * bool(jumping)
     return KernelIntegrand(
         sweep,
         request.settings,

@@ -20,8 +20,8 @@ PARAMETERS = {
     "theta": ELAPSED,
     "maturity_theta": STRETCH,
 }
-# On paths. With nothing pre-integrated the payoff has a kink or a jump, and only a wide bump sees it
-# often enough. An integral is smooth and has no noise, so it takes the last.
+# On paths. With nothing pre-integrated the payoff has a kink or a jump, and only a wide bump sees
+# it often enough. An integral is smooth and has no noise, so it takes the last.
 _BUMP, _WIDE_BUMP, _FINE_BUMP = 2e-3, 5e-2, 3e-5
 # Weights by the number of bumps.
 _FIRST, _SECOND = {1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0}

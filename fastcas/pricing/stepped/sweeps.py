@@ -17,6 +17,7 @@ from fastcas.pricing.stepped.scenarios import Grid, Terms
 from fastcas.pricing.stepped.stencils import Scenarios
 
 LEADING_JUMPS = 3  # The jumps' variables that come before the bridge's.
+_FIRST_JUMPS = 0.1  # More in the first interval for theta, which rests on the jumps there.
 
 
 def shares_of(forwards: np.ndarray) -> np.ndarray:
@@ -25,14 +26,17 @@ def shares_of(forwards: np.ndarray) -> np.ndarray:
     return np.asarray(later / (np.abs(forwards).sum(axis=-1, keepdims=True) + 1e-300))
 
 
-def jump_law(grid: Grid, expected: np.ndarray) -> Jumps:
+def jump_law(request: Request[Diffusions], grid: Grid, expected: np.ndarray) -> Jumps:
     """The law that draws so many jumps (rows,) on average, evenly in time."""
     if not np.count_nonzero(expected):
         return NO_JUMPS
-    most = expected.max()
+    by_time = grid.times * (expected / (grid.times[:, -1] + 1e-300))[:, None]
+    if "theta" in request.names:
+        by_time += _FIRST_JUMPS
+    most = by_time.max()
     counts = np.arange(int(most + 7 * math.sqrt(most) + 8))  # More has a chance below 1e-11.
-    thresholds = -scipy.special.ndtri(scipy.special.pdtrc(counts, expected[:, None]))
-    return Jumps(thresholds, grid.times * (expected / (grid.times[:, -1] + 1e-300))[:, None])
+    thresholds = -scipy.special.ndtri(scipy.special.pdtrc(counts, by_time[:, -1:]))
+    return Jumps(thresholds, by_time)
 
 
 def diffusion(

@@ -1,0 +1,158 @@
+"""The integrand that is left once a Fourier integral has given most of a price."""
+
+import dataclasses
+
+import numpy as np
+
+from fastcas.estimation import sources
+from fastcas.estimation.settings import Goal
+from fastcas.inputs.batch import Batch
+from fastcas.kernels.averages import Split, SteppedAverages
+from fastcas.kernels.conditional import DIGITAL
+from fastcas.kernels.frame import Frame
+from fastcas.models.stochastic import Diffusions
+from fastcas.paths import layouts
+from fastcas.pricing.grids import MAX_STEPS
+from fastcas.pricing.request import Request
+from fastcas.pricing.stepped import stencils, sweeps
+from fastcas.pricing.stepped.integrals import Integrals
+from fastcas.pricing.stepped.scenarios import Grid, Marks
+from fastcas.rotation import learning
+
+_FIRST_N = 32
+# The remainder is large where the variance is high and the path is bent. So the leading variables
+# of each bridge are drawn this much wider, the variance's first this much higher, and a path has
+# this many more jumps on average.
+_SPOT_WIDTHS, _VARIANCE_WIDTHS = (1.15, 1.35, 1.1, 1.1), (1.3, 1.3, 1.1, 1.1)
+_VARIANCE_DRIFT, _MORE_JUMPS = 0.6, 0.7
+# The remainder is skewed, so a sample that is too low also spreads too little.
+_SKEW_ALLOWANCE = 1.15
+# A pilot fits the frame for a level with a tail this rare, and for a run of about so many paths.
+_RARE, _LONG = 1e-3, 2**14
+_SPREAD = 0.05  # The remainder's deviation, as a share of what one large path adds.
+
+
+@dataclasses.dataclass
+class Problems(Batch):
+    """Rows whose grids have equal numbers of steps."""
+
+    request: Request[Diffusions]
+    marks: Marks
+    counts: np.ndarray  # (rows, marks): the steps up to each
+    goal: Goal
+
+
+def _usual_frame(model: SteppedAverages) -> Frame:
+    """A bridge, with its leading variables widened and shifted towards large remainders."""
+    frame, (own, shocks, _) = sweeps.bridge(model.paths), sweeps.variables(model.paths)
+    leading = frame.slots[: sweeps.LEADING_JUMPS + 16]
+    of_spot = np.flatnonzero(leading < own)[: len(_SPOT_WIDTHS)]
+    of_variance = np.flatnonzero((leading >= own) & (leading < own + shocks))
+    of_variance = of_variance[: len(_VARIANCE_WIDTHS)]
+    widths = np.ones((len(frame.head), max(of_spot[-1], *of_variance[-1:], 0) + 1))
+    drifts = np.zeros(widths.shape)
+    widths[:, of_spot] = _SPOT_WIDTHS[: len(of_spot)]
+    widths[:, of_variance] = _VARIANCE_WIDTHS[: len(of_variance)]
+    drifts[:, of_variance[:1]] = _VARIANCE_DRIFT
+    return frame._replace(drifts=drifts[:, None], widths=widths)
+
+
+class Remainder:
+    """Some problems' integrals, plus their sampled remainders.
+
+    A row under the mask `deserves_pilot` gets its pilot if it is the only one.
+    """
+
+    def __init__(self, problems: Problems) -> None:
+        request, models = problems.request, problems.request.models
+        self._problems, self._settings = problems, request.settings
+        grid, smooth = Grid.of(problems.marks, problems.counts), abs(models.rhos[0]) < 1
+        gridded = models.has_shocks or not grid.dates
+        scenarios, self._mix, _ = stencils.on_paths(request.names, smooth, gridded)
+        self.integrals = integrals = Integrals(request, grid, problems.goal, scenarios.each)
+        self.method = "preint-transform" if smooth else "rqmc-transform"
+        self.outputs = request.rungs * len(request.names)
+        self.first_n = np.full(request.rows, _FIRST_N)
+        self._known = integrals.as_outputs(integrals.found.value)[:, None]
+        self._error = integrals.as_outputs(integrals.found.error)[:, : self.outputs]
+
+        own, expected = slice(-len(scenarios.each), None), models.intensities * grid.times[:, -1]
+        terms, shares = integrals.terms.scenarios(own), integrals.shares[:, own]
+        jumps = sweeps.jump_law(request, grid, expected + _MORE_JUMPS * (expected > 0))
+        paths = sweeps.diffusion(request, grid, scenarios, terms, jumps)
+        if not smooth:
+            paths = paths._replace(direction=0 * paths.direction, adaptive=False)
+        weights = shares.copy()
+        weights[..., :-1] -= shares[..., 1:]
+        split = Split(weights, np.ascontiguousarray(integrals.found.cuts[:, own]))
+        model = SteppedAverages(paths, terms.levels(request, smooth), split)
+
+        self._one_path, self._all_paths = self._unseen(model)
+        self.deserves_pilot = self._deserves_pilot() & ~integrals.failed()
+        if request.rows == 1 and self.deserves_pilot[0]:
+            frame = self._learned_frame(model)
+            self._one_path *= np.minimum(10 * integrals.found.tails, 1.0)[..., None]
+        else:
+            frame = _usual_frame(model)
+        self._sweep = sweeps.sweep_of(frame, model)
+        self._source = sources.source(self._sweep.dim, request.settings)
+
+    def _unseen(self, model: SteppedAverages) -> tuple[np.ndarray, np.ndarray]:
+        """About what one large path adds to each stencil, and the most that all could add."""
+        found, names = self.integrals.found, self.integrals.allowed.shape[2]
+        spread, mix = np.minimum(found.deviations, 1.0), np.abs(self._mix[:names]).sum(axis=1)
+        # The average strays from Y by the square of its spread, and is that near the level with a
+        # chance of the spread. Without smoothing, a path either is or is not.
+        order = 1 - (model.levels.payout == DIGITAL)
+        price = found.sizes * spread**order
+        one_path = price * spread**order
+        if model.levels.smooth:
+            one_path, mix = one_path * spread / 4**order, mix.clip(None, 4.0)
+        all_paths = 0.1 * (price[:, None] * found.tails)[..., None] * mix
+        return one_path[:, None, None] * mix * np.ones(all_paths.shape), all_paths
+
+    def _deserves_pilot(self) -> np.ndarray:
+        allowed, tails = self.integrals.allowed, self.integrals.found.tails[..., None]
+        rare = (tails < _RARE) & (allowed < 3 * self._all_paths)
+        if self._problems.goal.adaptive:
+            sizes = np.abs(self.integrals.found.value[..., : allowed.shape[2]])
+            allowed = np.maximum(allowed, self._problems.goal.relative[..., None] * sizes)
+            long = allowed * (4 * _LONG) ** 0.5 < 3 * _SPREAD * self._one_path
+        else:
+            long = self._settings.paths >= _LONG
+        return np.asarray((rare | long).any(axis=(1, 2)))
+
+    def _learned_frame(self, model: SteppedAverages) -> Frame:
+        pilot = model._replace(paths=model.paths._replace(strides=model.paths.strides[:1]))
+        frame = learning.learn(
+            sweeps.bridge(model.paths),
+            lambda trial: sweeps.sweep_of(trial, pilot),
+            model.levels.values.shape[1],
+            self._settings.paths,
+            self._settings.seed,
+        )
+        return frame._replace(monomials=layouts.NO_MONOMIALS)  # As controls they gain nothing here.
+
+    def sums(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        return self._sweep.sums(self._source, rows, self._settings.replicates, start, stop)
+
+    def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
+        scenarios, strikes = self._mix.shape[1], self._problems.request.rungs
+        values = means[..., : scenarios * strikes].reshape(*means.shape[:2], scenarios, strikes)
+        mixed = np.einsum("os,prsk->rpko", self._mix, values)
+        outputs = self.integrals.as_outputs(mixed, rows).swapaxes(0, 1)
+        outputs[..., : self._known.shape[2]] += self._known[rows]
+        return outputs
+
+    def widen(self, rows: np.ndarray, mean: np.ndarray, error: np.ndarray, paths: int) -> None:
+        unseen = np.minimum(self._one_path[rows] / paths, self._all_paths[rows])
+        unseen = self.integrals.as_outputs(unseen, rows)
+        error[:] = np.hypot(_SKEW_ALLOWANCE * error, unseen) + self._error[rows]
+
+    def finer(self, rows: np.ndarray) -> "Remainder | None":
+        problems = self._problems.take(rows)
+        if 2 * problems.counts[0].sum() > MAX_STEPS:
+            return None
+        problems.counts *= 2
+        remainder = Remainder(problems)
+        return None if remainder.integrals.failed().any() else remainder
