@@ -6,6 +6,8 @@ module is private.
 
 from fastcas._version import __version__
 from fastcas.book.api import BookReport, book_report, price_book
+from fastcas.contracts.autocallable import Autocallable
+from fastcas.contracts.barrier import Barrier
 from fastcas.contracts.option import Option
 from fastcas.estimation.result import ConvergenceWarning, Estimate
 from fastcas.inputs.curve import Curve
@@ -26,6 +28,8 @@ from fastcas.rotation.constraints import Fixed, Signs, Support
 from fastcas.rotation.subspace import Rotation
 
 __all__ = [
+    "Autocallable",
+    "Barrier",
     "Bates",
     "Black",
     "BlackScholes",

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from fastcas.contracts.barrier import Barrier
 from fastcas.contracts.option import Option
 from fastcas.integrals.api import integrate
 from fastcas.lognormal import LognormalSum
@@ -24,6 +25,7 @@ from fastcas.reactions.network import ReactionNetwork
 
 def _cases() -> dict[str, Callable[[], object]]:
     asian, model = Option(100, 1, fixings=8), BlackScholes(100, 0.2)
+    heston = Heston(100, 0.04, 1, 0.04, 0.3, -0.5)
     rolling = Option(100, 1, fixings=8, weights=np.eye(2).repeat(4, axis=0))
     network = ReactionNetwork({"X ->": 0.1}, {"X": 1000})
     stepped = [kind for kind in MODELS.values() if issubclass(kind, StochasticVolatility)]
@@ -38,9 +40,13 @@ def _cases() -> dict[str, Callable[[], object]]:
         ],
         "futures strips": lambda: greeks(rolling, Black([100, 99], 0.2, correlation=0.9)),
         "stochastic volatility": lambda: [
-            price(asian, Heston(100, 0.04, 1, 0.04, 0.3, -0.5)),
+            price(asian, heston),
             *(step_address(kind, scheme) for kind in stepped for scheme in schemes_of(kind)),
             *(transform_address(kind) for kind in stepped if transform_of(kind)),
+        ],
+        "path-dependent contracts": lambda: [
+            price(Option(100, 1, barrier=Barrier(90, monitoring=4)), each, n=32)
+            for each in (model, heston)
         ],
         "lognormal sums": lambda: LognormalSum(0, np.eye(6)).sf(1000),
         "reaction networks": lambda: network.mean("X", time=1),

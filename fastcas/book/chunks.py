@@ -9,6 +9,8 @@ import numpy as np
 from fastcas import _checks, _version
 from fastcas.book.results import REPLICATES, Finished, Priced, stderr_name
 from fastcas.book.trades import columns
+from fastcas.contracts.barrier import Barrier
+from fastcas.contracts.base import CONTRACTS, Claims
 from fastcas.contracts.option import Option
 from fastcas.estimation.outcome import NOT_FINITE, Outcome
 from fastcas.estimation.settings import Settings
@@ -23,9 +25,8 @@ from fastcas.inputs.arguments import (
 )
 from fastcas.inputs.batch import Refusal, require
 from fastcas.inputs.curve import Curves
-from fastcas.models.base import Assets
 from fastcas.pricing import dispatch
-from fastcas.pricing.request import Request
+from fastcas.pricing.request import AnyRequest, RequestFor
 
 _TOLERANCES: tuple[str, ...] = ("abs_tol", "rel_tol")
 
@@ -93,25 +94,43 @@ def _shape_weights(given: dict[str, Column], count: int) -> None:
     given["weights"] = np.take_along_axis(by_leg, legs.astype(int)[:, None], axis=2) * reads
 
 
-def _refuse_unused(name: str, column: Column, model: str) -> None:
-    rule = f"be empty for model {model}"
+def _contracts(given: dict[str, Column], count: int) -> tuple[Claims, str]:
+    """Take a contract's arguments out of `given`. Return them checked, and the contract's name."""
+    filled = (kind for kind in columns.other_contracts() if columns.own_columns(kind)[0] in given)
+    kind = CONTRACTS[str(named)] if (named := given.pop("contract", None)) else next(filled, Option)
+    if kind is not Option and "maturity" not in forms_of(kind):
+        given.pop("maturity", None)  # It follows from the contract's dates.
+    elif "maturity" in given:
+        _shape_weights(given, count)
+    if kind is Option and not {"lower", "upper"}.isdisjoint(given):
+        given["barrier"] = _take(given, Barrier, count)
+    return _take(given, kind, count), kind.__name__
+
+
+def _refuse_unused(name: str, column: Column, model: str, contract: str) -> None:
+    rule = (
+        f"be empty for model {model}" if name in columns.of_models() else f"be empty for {contract}"
+    )
+    if name in forms_of(Barrier) and contract == "Option":
+        rule = "be empty unless there is a lower or an upper level"
+    if column == "false" if isinstance(column, str) else isinstance(column, int) and not column:
+        return
     if not isinstance(column, np.ndarray):
         raise _checks.refuse(name, rule, column.shown(0) if isinstance(column, Curves) else column)
     # Some systems fill unused cells with zeros.
     require(column == 0, lambda row: _checks.refuse(name, rule, column[row]))
 
 
-def _request(given: dict[str, Column], count: int, job: Job) -> Request[Assets]:
+def _request(given: dict[str, Column], count: int, job: Job) -> AnyRequest:
     """Check some ladders' arguments, as the constructors and `price` would."""
     model, steps, scheme = (given.pop(name, None) for name in ("model", "steps", "scheme"))
-    if "maturity" in given:
-        _shape_weights(given, count)
-    contracts, models = _take(given, Option, count), _take(given, columns.model_of(model), count)
+    contracts, contract = _contracts(given, count)
+    models = _take(given, columns.model_of(model), count)
     if isinstance(steps, np.ndarray):
         raise _checks.refuse("steps", "be an integer", steps[0])
-    assert not isinstance(steps, str | Curves)
+    assert steps is None or isinstance(steps, int)
     names = ("price", *job.greeks)
-    request = Request(contracts, models, names, job.settings, None, steps, str(scheme or "auto"))
+    request = RequestFor(contracts, models, names, job.settings, None, steps, str(scheme or "auto"))
     if own := {name: given.pop(name) for name in _TOLERANCES if name in given}:
         for name, column in own.items():
             columns.forms()[name].check(name, column)
@@ -119,11 +138,11 @@ def _request(given: dict[str, Column], count: int, job: Job) -> Request[Assets]:
             np.asarray(own.get(name, np.zeros(count))) for name in _TOLERANCES
         )
     for name, column in given.items():
-        _refuse_unused(name, column, str(model or columns.DEFAULT_MODEL))
+        _refuse_unused(name, column, str(model or columns.DEFAULT_MODEL), contract)
     return request
 
 
-def _checked(piece: Piece, job: Job) -> tuple[Request[Assets] | None, np.ndarray, dict[int, str]]:
+def _checked(piece: Piece, job: Job) -> tuple[AnyRequest | None, np.ndarray, dict[int, str]]:
     """The request of the ladders that pass their checks, their numbers, and the others' causes."""
     ladders = np.arange(piece.ladders)
     causes: dict[int, str] = {}
@@ -141,7 +160,7 @@ def _checked(piece: Piece, job: Job) -> tuple[Request[Assets] | None, np.ndarray
 
 
 def _by_name(
-    request: Request[Assets], outcome: Outcome, places: np.ndarray, job: Job
+    request: AnyRequest, outcome: Outcome, places: np.ndarray, job: Job
 ) -> dict[str, np.ndarray]:
     """The output's columns, at these flat indices of ladder and strike."""
 

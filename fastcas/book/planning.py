@@ -12,7 +12,7 @@ import numpy as np
 
 from fastcas.book.chunks import Job, Piece
 from fastcas.book.trades import columns
-from fastcas.book.trades.parsed import KINDS, Kind, Parsed
+from fastcas.book.trades.parsed import KINDS, Kind, Parsed, Value
 from fastcas.inputs.arguments import Column, List
 from fastcas.models.stochastic import StochasticVolatility, transform_of
 
@@ -118,6 +118,12 @@ def _ladders(parsed: dict[str, Parsed], rows: int) -> Iterator[Ladders]:
         yield Ladders(members[leads].reshape(-1, strikes[batch[0]]), members, leads.cumsum() - 1)
 
 
+def _is_scripted(cells: dict[str, Value]) -> bool:
+    """Whether a row has a barrier, or is anything else than an option on a mean of sums."""
+    own = {name for name, value in cells.items() if value not in (None, "sum", "arithmetic")}
+    return bool(own & ({"average", "basket"} | columns.dormant([]) - {"contract"}))
+
+
 def _share_of_chunk(parsed: dict[str, Parsed], ladders: Ladders, job: Job) -> float:
     """How much of a chunk one of these ladders takes."""
     first, strikes = ladders.rungs[0, :1], ladders.rungs.shape[1]
@@ -126,7 +132,9 @@ def _share_of_chunk(parsed: dict[str, Parsed], ladders: Ladders, job: Job) -> fl
     assets, dates = max(lengths["spot"], lengths["forward"], 1), max(lengths["fixings"], 1)
     kind = columns.model_of(own["model"].value(0) if "model" in own else None)
     weight = 1.0 + (assets * dates + 4 * strikes) // 128
-    if issubclass(kind, StochasticVolatility):
+    if _is_scripted({name: column.value(0) for name, column in own.items()}):
+        weight *= _GRIDDED
+    elif issubclass(kind, StochasticVolatility):
         splits = transform_of(kind) and job.settings.method == "auto"
         weight *= _GRIDDED if not splits else _TO_TOLERANCE if dates > 1 else 1 / _TO_TOLERANCE
     elif "fixings" in own and own["fixings"].is_name("continuous").item():
@@ -143,7 +151,7 @@ def make_plan(parsed: dict[str, Parsed], live: np.ndarray, job: Job) -> list[lis
     """The chunks of work for the rows numbered `live`, the quickest rows first."""
     if not len(live):
         return []
-    whole = len(live) == len(parsed["maturity"].kinds)
+    whole = len(live) == len(next(iter(parsed.values())).kinds)
     readable = parsed if whole else {name: column.take(live) for name, column in parsed.items()}
     batches = [(_share_of_chunk(readable, b, job), b) for b in _ladders(readable, len(live))]
     chunks: list[list[Ladders]] = []

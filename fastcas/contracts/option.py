@@ -7,16 +7,20 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from fastcas import _checks
+from fastcas.contracts import path_options
+from fastcas.contracts.barrier import Barrier, Barriers
+from fastcas.contracts.base import INSTANT, MAX_MATURITY, Claims, Contract, as_lists, not_after
+from fastcas.contracts.script import BASKETS, Clock, Script
 from fastcas.inputs.arguments import (
     LARGEST,
     MAX_ASSETS,
     MAX_DATES,
     Columns,
     Dates,
-    Described,
     List,
     Name,
     Number,
+    Part,
     Rows,
     batch_of,
 )
@@ -25,23 +29,45 @@ from fastcas.inputs.curve import Numbers
 
 KINDS = ("call", "put")
 PAYOFFS = ("vanilla", "digital", "average_strike")
-MAX_STRIKES, MAX_MATURITY = 10_000, 1000.0
-_INSTANT = 1e-12  # A time below this, about 30 microseconds, is now but for rounding.
-# A date may pass maturity by this share, as when one is a float32 or is a sum of steps.
-_OVERSHOOT = 2.0**-23
+AVERAGES = ("arithmetic", "geometric", "max", "min")
+MAX_STRIKES = 10_000
 
 
 @dataclasses.dataclass
-class Options(Batch):
-    """Options of one shape. A row is a ladder: strikes and kinds that share their paths."""
+class Options(Claims):
+    """Options of one shape. A row's rungs differ in strike or kind."""
 
     strikes: np.ndarray  # (rows, rungs); 0 for an average strike
     puts: np.ndarray  # (rows, rungs): 1 for a put, 0 for a call
-    maturity: np.ndarray  # (rows,)
     fixings: int | str | np.ndarray  # a count, "continuous", or times (rows, fixings) in order
     weights: np.ndarray | None  # (rows, assets), or (rows, fixings, assets)
     payoff: str
     past: "Past | None"
+    average: str
+    basket: str
+    barrier: Barriers | None
+
+    @property
+    def rungs(self) -> int:
+        return int(self.strikes.shape[1])
+
+    @property
+    def scripted(self) -> bool:
+        return self.barrier is not None or self.basket != "sum" or self.average != "arithmetic"
+
+    @property
+    def never_negative(self) -> bool:
+        return self.barrier is None or bool(self.barrier.rebate.min() >= 0)
+
+    def write(self, script: Script) -> None:
+        path_options.write(self, script)
+
+    def settled(self, spots: np.ndarray) -> "Options":
+        if self.barrier and self.barrier.knocks_in:
+            path_options.observe(self, script := Script(spots, Clock()))
+            if self.barrier.is_hit_today(script, self.maturity):
+                return dataclasses.replace(self, barrier=None)
+        return self
 
     @property
     def future(self) -> int:
@@ -62,23 +88,9 @@ class Past(Batch):
     weight: np.ndarray  # (rows,): a number of fixings, or years if the average is continuous
 
 
-def _not_after(name: str, times: np.ndarray, maturity: np.ndarray) -> np.ndarray:
-    """Times (rows, dates) in order, with those within rounding of now or maturity moved there."""
-    times, latest = np.sort(times, axis=1), maturity[:, None]
-    require(
-        times[:, -1:] <= latest * (1 + _OVERSHOOT) + _INSTANT,
-        lambda i: _checks.refuse(name, f"not be after maturity = {maturity[i]:g}", times[i, -1]),
-    )
-    return np.asarray(np.minimum(times, latest) * (times >= _INSTANT))
-
-
-def _as_lists(column: np.ndarray) -> np.ndarray:
-    return column if column.ndim > 1 else column[:, None]
-
-
-@dataclasses.dataclass(frozen=True)
-class Option(Described[Options]):
-    """An option on ``A``, the mean over all fixings of ``sum(weights * spots)``.
+@dataclasses.dataclass(frozen=True, repr=False)
+class Option(Contract[Options], name="option"):
+    """An option on ``A``, by default the mean over all fixings of ``sum(weights * spots)``.
 
     Parameters
     ----------
@@ -100,11 +112,19 @@ class Option(Described[Options]):
     past_fixings : sequence of float
         Values of the weighted sum that have been observed. They add to the number of fixings.
     past_average : float, optional
-        The mean of those values, in place of `past_fixings`.
+        The average of those values, of the kind that `average` names, in place
+        of `past_fixings`.
     past_count : int, optional
         How many fixings `past_average` is of.
     past_time : float, optional
         How many years `past_average` is over, if the average is continuous.
+    average : {"arithmetic", "geometric", "max", "min"}
+        How the fixings make ``A``. The last two are lookbacks, which float if the payoff is
+        "average_strike".
+    basket : {"sum", "worst", "best"}
+        How ``weights * spots`` make one value. For the last two the weights default to 1.
+    barrier : Barrier, optional
+        On that same value.
 
     Examples
     --------
@@ -124,6 +144,9 @@ class Option(Described[Options]):
     past_average: float | None = None
     past_count: int | None = None
     past_time: float | None = None
+    average: str = "arithmetic"
+    basket: str = "sum"
+    barrier: Barrier | None = None
 
     _ARGUMENTS: ClassVar = {
         "strike": Number(-LARGEST, LARGEST, most=MAX_STRIKES, optional=True),
@@ -136,18 +159,21 @@ class Option(Described[Options]):
         "past_average": Number(-LARGEST, LARGEST, optional=True),
         "past_count": Number(0.0, 1e9, optional=True),
         "past_time": Number(0.0, MAX_MATURITY, optional=True),
+        "average": Name(names=AVERAGES),
+        "basket": Name(names=BASKETS),
+        "barrier": Part(kind=Barrier),
     }
 
     @classmethod
     def _batched(cls, columns: Columns) -> Options:
         maturity, fixings, payoff = columns["maturity"], columns["fixings"], columns["payoff"]
-        if least(maturity) < _INSTANT:
-            maturity = maturity * (maturity >= _INSTANT)
+        if least(maturity) < INSTANT:
+            maturity = maturity * (maturity >= INSTANT)
         past, weights = _past(columns), columns["weights"]
         if weights is not None:
-            weights = _as_lists(weights) if weights.ndim < 3 else _by_fixing(columns)
+            weights = as_lists(weights) if weights.ndim < 3 else _by_fixing(columns)
         if isinstance(fixings, np.ndarray):
-            fixings = _not_after("fixings", _as_lists(fixings), maturity) if fixings.size else 0
+            fixings = not_after("fixings", fixings, maturity) if fixings.size else 0
         if type(fixings) is int and not fixings:
             shown, rule = (
                 0 if type(columns["fixings"]) is int else (),
@@ -155,11 +181,15 @@ class Option(Described[Options]):
             )
             seen = past.weight > 0 if past else maturity < 0
             require(seen, lambda _: _checks.refuse("fixings", rule, shown))
-        puts = _as_lists(columns["kind"])
+        puts = as_lists(columns["kind"])
         strikes = _strikes(columns["strike"], payoff, puts)
         if puts.shape != strikes.shape:
             puts = puts.repeat(strikes.shape[1], axis=1)
-        return Options(strikes, puts, maturity, fixings, weights, payoff, past)
+        kinds = (columns[name] for name in ("average", "basket", "barrier"))
+        options = Options(maturity, strikes, puts, fixings, weights, payoff, past, *kinds)
+        if options.scripted:
+            _check_scripted(options)
+        return options
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -170,12 +200,39 @@ class Option(Described[Options]):
         if self.past_count is not None:
             fields["past_count"] = int(self.past_count)
 
-    def __repr__(self) -> str:
-        fields = dataclasses.fields(self)
-        shown = [
-            (f.name, getattr(self, f.name)) for f in fields if getattr(self, f.name) != f.default
-        ]
-        return f"Option({', '.join(f'{name}={value!r}' for name, value in shown)})"
+
+def _check_scripted(options: Options) -> None:
+    """The rules for a barrier, another basket and another average, that need no model."""
+    average, past = options.average, options.past
+    if options.by_fixing:
+        raise ValueError(
+            "weights that differ by fixing cannot be combined with a barrier, or with another "
+            "basket or average than 'sum' and 'arithmetic'"
+        )
+    if average in ("max", "min") and type(options.fixings) is str:
+        raise ValueError(f"average={average!r} cannot be combined with fixings='continuous'")
+    if past and average != "arithmetic":
+        rule = f"be positive with average={average!r}"
+        require(
+            (past.average > 0) | (past.weight == 0),
+            lambda i: _checks.refuse("past_fixings and past_average", rule, past.average[i]),
+        )
+    if options.barrier:
+        options.barrier.times(options.maturity)
+
+
+def _average_of(listed: np.ndarray, average: str) -> np.ndarray:
+    """Each row's average of some fixings. If any is not positive, a geometric one is the least."""
+    if average == "max":
+        return np.asarray(np.nanmax(listed, axis=1))
+    if average == "min":
+        return np.asarray(np.nanmin(listed, axis=1))
+    if average == "geometric":
+        least = _average_of(listed, "min")
+        mean = np.exp(_average_of(np.log(listed.clip(1e-300)), "arithmetic"))
+        return np.where(least > 0, mean, least)
+    # Added in order, so that padding changes no bit.
+    return np.asarray(np.nancumsum(listed, axis=1)[:, -1] / (listed == listed).sum(axis=1))
 
 
 def _strikes(given: np.ndarray | None, payoff: str, puts: np.ndarray) -> np.ndarray:
@@ -189,7 +246,7 @@ def _strikes(given: np.ndarray | None, payoff: str, puts: np.ndarray) -> np.ndar
         raise _checks.refuse("strike", "be a number", None)
     if not given.size:
         raise _checks.refuse("strike", "not be empty", ())
-    return _as_lists(given)
+    return as_lists(given)
 
 
 def _by_fixing(columns: Columns) -> np.ndarray:
@@ -198,14 +255,14 @@ def _by_fixing(columns: Columns) -> np.ndarray:
     if columns["payoff"] == "average_strike" or isinstance(fixings, str):
         other = "fixings='continuous'" if isinstance(fixings, str) else "payoff='average_strike'"
         raise ValueError(f"weights that differ by fixing cannot be combined with {other}")
-    count = fixings if isinstance(fixings, int) else _as_lists(fixings).shape[1]
+    count = fixings if isinstance(fixings, int) else as_lists(fixings).shape[1]
     if weights.shape[1] != count:
         raise ValueError(
             f"weights has {weights.shape[1]} rows, and there are {count} future fixings"
         )
     if isinstance(fixings, int):
         return np.asarray(weights)
-    order = np.argsort(_as_lists(fixings), axis=1, kind="stable")
+    order = np.argsort(as_lists(fixings), axis=1, kind="stable")
     return np.take_along_axis(weights, order[..., None], axis=1)
 
 
@@ -221,7 +278,7 @@ def _past(columns: Columns) -> Past | None:
         )
         require(columns[other] == 0, lambda i: _checks.refuse(other, rule, columns[other][i]))
     if listed.size:
-        listed = _as_lists(listed)
+        listed = as_lists(listed)
         seen = ~np.isnan(listed)
         if continuous or average is not None or weight is not None:
             when = (
@@ -229,8 +286,9 @@ def _past(columns: Columns) -> Past | None:
             )
             rule = f"be empty when {when}"
             require(~seen, lambda i: _checks.refuse("past_fixings", rule, listed[i, seen[i]]))
-        # Added in order, so that padding changes no bit.
-        return Past(np.nancumsum(listed, axis=1)[:, -1] / seen.sum(axis=1), seen.sum(axis=1))
+        return Past(_average_of(listed, columns["average"]), seen.sum(axis=1))
+    if weight is None and average is not None and columns["average"] in ("max", "min"):
+        weight = np.ones(len(average))  # An extreme is the same of any number of fixings.
     if weight is None:
         if average is not None:
             raise ValueError(f"past_average needs {name}, which gives its weight in the average")

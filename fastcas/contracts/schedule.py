@@ -1,12 +1,17 @@
 """Reduce options to weights on the spots at some times. Edge cases of the contract end here."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastcas.contracts.option import Options
 from fastcas.inputs.batch import Batch, groups
+
+if TYPE_CHECKING:
+    from fastcas.contracts.option import Options
 
 
 @dataclasses.dataclass

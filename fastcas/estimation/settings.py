@@ -81,6 +81,11 @@ class Settings:
         """Whether the method integrates one variable in closed form."""
         return self.method == "auto" or self.method.startswith("preint")
 
+    def method_that_runs(self, smooth: bool) -> str:
+        """The name of what samples, or of its twin if there is nothing to pre-integrate."""
+        method = "preint-auto" if self.method == "auto" else self.method
+        return method if smooth else method.replace("preint", "rqmc").replace("cas", "as")
+
     def for_density(self) -> "Settings":
         """Return the settings, if their method can estimate a density."""
         if not self.preintegrates:

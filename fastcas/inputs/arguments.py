@@ -22,7 +22,7 @@ LARGEST = 1e30
 MAX_ASSETS, MAX_DATES = 500, 20_000
 
 # One argument of a batch: numbers with a first axis over rows; or a name or a count that all share.
-Column = np.ndarray | Curves | str | int | None
+Column = np.ndarray | Batch | str | int | None
 # A batch's columns by name. Which kind of `Column` each is follows from its argument's form.
 Columns = Mapping[str, Any]
 
@@ -67,10 +67,26 @@ class List(Number):
     """Several numbers. One alone is a list of one."""
 
     padded: bool = False  # whether a batch may hold lists of several lengths, ended with NaNs
+    # What an entry of None counts as, if it may be. One number alone then stands for every entry.
+    gap: float | None = None
 
     def read(self, name: str, value: object) -> tuple[object, Column]:
+        if self.gap is not None:
+            if not _checks.is_sequence(value):
+                return super().read(name, value)
+            filled = _checks.vector(name, [self.gap if v is None else v for v in value], self.most)
+            return tuple(None if v == self.gap else v for v in filled), np.array([filled])
         plain = _checks.vector(name, value, self.most)
         return plain, np.array([plain])
+
+
+@dataclasses.dataclass(frozen=True)
+class Times(List):
+    """Times in years from now. Unlike `Dates`, a whole number alone is a time and not a count."""
+
+    _: dataclasses.KW_ONLY
+    most: int = MAX_DATES
+    dated: bool = True
 
 
 class Rows(List):
@@ -159,6 +175,34 @@ class Name(Number):
         """Do nothing: a name is checked as it is read."""
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Flag(Name):
+    """True or false, which the rows of a batch share."""
+
+    names: tuple[str, ...] = ("false", "true")
+
+    def read(self, name: str, value: object) -> tuple[object, Column]:
+        _checks.instance(name, value, bool | np.bool_, "True or False")
+        return bool(value), self.names[bool(value)]
+
+    @staticmethod
+    def holds(column: Column) -> bool:
+        """Whether a column of this form is true."""
+        return column == "true"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Part(Number):
+    """An object with arguments of its own. In a book, those are columns in its place."""
+
+    kind: "type[Described[Batch]]"
+    optional: bool = True
+
+    def read(self, name: str, value: object) -> tuple[object, Column]:
+        _checks.instance(name, value, self.kind, f"a {self.kind.__name__} or None")
+        return value, batch_of(value)  # type: ignore[arg-type]
+
+
 BatchType = TypeVar("BatchType", bound=Batch, covariant=True)
 
 
@@ -212,7 +256,7 @@ def _default_columns(kind: type[Described[Batch]]) -> dict[str, Column]:
 
 def rows_of(column: Column, rows: np.ndarray) -> Column:
     """Some rows of a column."""
-    if isinstance(column, Curves):
+    if isinstance(column, Batch):
         return column.take(rows)
     return column[rows] if isinstance(column, np.ndarray) else column
 

@@ -165,6 +165,10 @@ class Curves(Batch):
             )
         return tuple(found)
 
+    def squared(self) -> "Curves":
+        """The curves of the squares, as of volatilities."""
+        return dataclasses.replace(self, values=self.values**2)
+
     def shown(self, row: int) -> object:
         """One row's values, for a message."""
         return self.values[row].squeeze()

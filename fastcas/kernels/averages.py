@@ -10,11 +10,12 @@ import numpy as np
 
 from fastcas.kernels.conditional import Levels, locate, paid, total_forward
 from fastcas.kernels.crossing import INSIDE, PLACE, TURN
-from fastcas.kernels.diffusion import EXPONENTS, LIKELIHOOD, Diffusion, lay_terms
+from fastcas.kernels.diffusion import LIKELIHOOD, Diffusion, Walked, grow, walked_in
 from fastcas.kernels.sweep import Work, evaluates
-from fastcas.kernels.terms import Series, prepare
+from fastcas.kernels.terms import Series, prepare, sort_sides
 from fastcas.simd.jit import inner
 from fastcas.simd.lanes import Lanes, all_lanes, fma, load, maximum, minimum, splat, store, where
+from fastcas.simd.special import exp
 
 
 class Split(NamedTuple):
@@ -31,17 +32,18 @@ class SteppedAverages(NamedTuple):
     """Columns: for each scenario a value at each level; then each one's forward and likelihood."""
 
     paths: Diffusion
+    forwards: np.ndarray  # (problems, scenarios, intervals): each term's mean, signed
     levels: Levels  # with a row for each problem and scenario
     split: Split  # WHOLE for the payoffs themselves
 
 
 @inner
-def _linear_form(weights: np.ndarray, work: Work) -> tuple[Lanes, Lanes]:
+def _linear_form(weights: np.ndarray, walked: Walked) -> tuple[Lanes, Lanes]:
     """Y at z = 0, and its slope in z, which an adaptive direction keeps from being negative."""
     height, slope = splat(0.0), splat(1e-300)
     for k in range(len(weights)):
-        height = fma(load(work.scratch, EXPONENTS + k), weights[k], height)
-        slope = fma(load(work.terms.loadings, k), weights[k], slope)
+        height = fma(load(walked.exponents, k), weights[k], height)
+        slope = fma(load(walked.loadings, k), weights[k], slope)
     return height, maximum(slope, 1e-300)
 
 
@@ -61,12 +63,20 @@ def _values(
 ) -> None:
     levels, terms, found, splits = model.levels, work.terms, work.found, model.split.cuts.size > 0
     scenarios, strikes, payout = len(model.paths.strides), levels.values.shape[1], levels.payout
+    walked = walked_in(work.scratch, model.forwards.shape[2])
     for scenario in range(scenarios):
-        lay_terms(model.paths, problem, scenario, x, terms, work.scratch)
-        series, ratio = prepare(terms, levels.smooth), load(work.scratch, LIKELIHOOD)
+        grow(model.paths, problem, scenario, x, walked)
+        forwards = model.forwards[problem, scenario]
+        sort_sides(forwards, terms.members)
+        for j in range(len(forwards)):
+            loading = load(walked.loadings, j)
+            growth = exp(fma(loading, 0.5 * loading, load(walked.exponents, j)))
+            store(terms.forwards, j, forwards[j] * growth)
+            store(terms.loadings, j, loading)
+        series, ratio = prepare(terms, levels.smooth), load(walked.cell, LIKELIHOOD)
         row, height, slope = problem * scenarios + scenario, splat(0.0), splat(0.0)
         if splits:
-            height, slope = _linear_form(model.split.weights[problem, scenario], work)
+            height, slope = _linear_form(model.split.weights[problem, scenario], walked)
         store(found, PLACE, 0.0)
         for k in range(strikes):
             level, below, value = levels.values[row, k], levels.below[row, k], splat(0.0)

@@ -15,11 +15,10 @@ import numba
 import numpy as np
 
 from fastcas.kernels.jumps import Jumps, count_jumps, likelihood, mean_growth
-from fastcas.kernels.terms import Terms, sort_sides
 from fastcas.simd.addresses import ARRAY, NUMBER, Compiled, call_address, compile_apart
 from fastcas.simd.jit import inline, inner
 from fastcas.simd.lanes import WIDTH, Lanes, fma, load, maximum, minimum, splat, sqrt, store
-from fastcas.simd.special import exp, log
+from fastcas.simd.special import log
 
 # step(state, normal, dt, rho, parameters) -> (next state, integrated variance, move). `move` is
 # the part of the log-return that the step's normal drives, and exp(move) has mean 1.
@@ -28,37 +27,64 @@ Step = Callable[[Lanes, Lanes, float, float, np.ndarray], Moved]
 
 # Columns of a model's parameters. Those that its step is given start at OWN.
 INITIAL, RHO, INTENSITY, JUMP_MEAN, JUMP_VOL, OWN = range(6)
-# Rows of the scratch space: the cell through which a step is called, and the path's likelihood
-# ratio. Then for each interval the log-spot at z = 0, the growth, and the count of jumps.
-_STATE, _NORMAL, _VARIANCE, _MOVE, LIKELIHOOD, EXPONENTS = range(6)
+# Rows of the cell through which a step is called. The last is the path's likelihood ratio.
+_STATE, _NORMAL, _VARIANCE, _MOVE, LIKELIHOOD = range(5)
+_CELL_ROWS = 5
 
 
 class Diffusion(NamedTuple):
-    """The law of the terms, for each problem of a batch and each scenario."""
+    """The law of the spot over its forward, for each problem of a batch and each scenario."""
 
     step: int  # from `compile_step`
     parameters: np.ndarray  # (problems, scenarios, OWN + k)
     durations: np.ndarray  # (problems, scenarios, intervals)
-    forwards: np.ndarray  # the same shape: the mean of the term at each interval's end, signed
     counts: np.ndarray  # (problems, intervals): the equal steps in each
-    strides: np.ndarray  # (scenarios,): 2 to take the steps in pairs, else 1
-    novel: np.ndarray  # (scenarios,): false where only the forwards differ from the one before
+    strides: np.ndarray  # (scenarios,): how many steps are taken as one
+    novel: np.ndarray  # (scenarios,): false where the law is that of the one before
     shocks: int  # variables of the variance: one for each step, or none
     jumps: Jumps
     direction: np.ndarray  # (problems, intervals): the pre-integrated direction, or see `adaptive`
     adaptive: bool  # scale `direction` on each path by the intervals' volatilities
 
 
-def scratch_rows(intervals: int) -> int:
-    """The rows of scratch space that `lay_terms` needs."""
-    return EXPONENTS + 3 * intervals + 1
+class Walked(NamedTuple):
+    """One block of paths in one scenario. All but the cell have a row for each interval."""
+
+    cell: np.ndarray
+    exponents: np.ndarray  # the logarithm of the spot over its forward, at z = 0
+    loadings: np.ndarray  # its slope in z
+    variances: np.ndarray  # the interval's own, without jumps
+    jumps: np.ndarray  # the jump at its end, if sizes are drawn
+    counts: np.ndarray  # see `count_jumps`
+    sizes: np.ndarray
+
+
+def walked_rows(intervals: int) -> int:
+    """The rows of scratch space that a `Walked` takes."""
+    return _CELL_ROWS + 6 * intervals
+
+
+@inner
+def walked_in(scratch: np.ndarray, intervals: int) -> Walked:
+    """A `Walked` in the leading rows of some scratch space."""
+    rows, n = scratch[_CELL_ROWS:], intervals
+    later = rows[3 * n :]
+    return Walked(
+        scratch,
+        rows[:n],
+        rows[n : 2 * n],
+        rows[2 * n : 3 * n],
+        later[:n],
+        later[n:],
+        later[2 * n :],
+    )
 
 
 def compile_step(step: Step) -> Compiled:
     """Compile a model's step to a C function."""
 
     def call(cell_data: Any, _: int, parameters_data: Any, count: int, dt: float) -> None:
-        cell = numba.carray(cell_data, (EXPONENTS, WIDTH))
+        cell = numba.carray(cell_data, (_CELL_ROWS, WIDTH))
         parameters = numba.carray(parameters_data, count)
         state, normal = load(cell, _STATE), load(cell, _NORMAL)
         state, variance, move = step(state, normal, dt, parameters[RHO], parameters[OWN:])
@@ -87,101 +113,120 @@ def quadratic_move(linear: Lanes, quadratic: Lanes, normal: Lanes) -> Lanes:
 
 
 @inner
-def _walk(
-    model: Diffusion, problem: int, scenario: int, x: np.ndarray, cell: np.ndarray, terms: Terms
-) -> None:
-    """Run the variance; leave each interval's move in `forwards`, its own variance in `loadings`.
+def _joined(
+    durations: np.ndarray, counts: np.ndarray, interval: int, left: int, x: np.ndarray
+) -> tuple[float, Lanes]:
+    """The duration and the normal of as many steps as `x` has rows, taken as one.
 
-    A pair of steps that straddles two intervals shares its variance, and moves in the first.
+    The first is in `interval`, with `left` more there after it.
+    """
+    whole, total = 0.0, splat(0.0)
+    for step in range(len(x)):
+        if left < 0:
+            interval, left = interval + 1, counts[interval + 1] - 1
+        dt = durations[interval] / counts[interval]
+        whole, total, left = whole + dt, fma(load(x, step), math.sqrt(dt), total), left - 1
+    return whole, total * (1.0 / math.sqrt(whole + 1e-300))
+
+
+@inner
+def _walk(model: Diffusion, problem: int, scenario: int, x: np.ndarray, out: Walked) -> None:
+    """Run the variance; leave each interval's move in `exponents`, its own variance in `loadings`.
+
+    Steps that are taken as one share its variance, and a Brownian bridge shares its move.
     """
     parameters, durations = model.parameters[problem, scenario], model.durations[problem, scenario]
-    counts, stride = model.counts[problem], model.strides[scenario]
-    own_share = maximum(1.0 - parameters[RHO] * parameters[RHO], 0.0)
+    counts, cell, rho = model.counts[problem], out.cell, parameters[RHO]
+    shocks = x[len(counts) : len(counts) + model.shocks]
+    stride, step, whole = model.strides[scenario] if model.shocks else 1, 0, 0.0
+    normal = spread = splat(0.0)
     store(cell, _STATE, parameters[INITIAL])
-    step, whole, intervals = 0, 0.0, len(counts)
-    for interval in range(intervals):
-        variance, move = splat(0.0), splat(0.0)
-        dt = durations[interval] / counts[interval]
+    for interval in range(len(counts)):
+        variance, move, dt = splat(0.0), splat(0.0), durations[interval] / counts[interval]
         for left in range(counts[interval] - 1, -1, -1):
-            if step % stride == 0 or not model.shocks:
-                whole, normal = dt, load(x, intervals + step) if model.shocks else splat(0.0)
-                if stride == 2 and step + 1 < model.shocks:
-                    whole += dt if left else durations[interval + 1] / counts[interval + 1]
-                    share, second = dt / (whole + 1e-300), load(x, intervals + step + 1)
-                    normal = fma(normal, math.sqrt(share), math.sqrt(1.0 - share) * second)
-                store(cell, _NORMAL, normal)
-                call_address(model.step, (cell, parameters, whole))
-                move += load(cell, _MOVE)
-            variance = fma(load(cell, _VARIANCE), dt / (whole + 1e-300), variance)
+            if stride == 1:
+                store(cell, _NORMAL, load(shocks, step) if model.shocks else normal)
+                call_address(model.step, (cell, parameters, dt))
+                variance, move = variance + load(cell, _VARIANCE), move + load(cell, _MOVE)
+            else:
+                if step % stride == 0:
+                    whole, normal = _joined(
+                        durations, counts, interval, left, shocks[step : step + stride]
+                    )
+                    store(cell, _NORMAL, normal)
+                    call_address(model.step, (cell, parameters, whole))
+                    spread = rho * sqrt(load(cell, _VARIANCE))
+                share = dt / (whole + 1e-300)
+                detail = fma(load(shocks, step), math.sqrt(share), -share * normal)
+                variance = fma(load(cell, _VARIANCE), share, variance)
+                move += fma(load(cell, _MOVE), share, spread * detail)
             step += 1
-        store(terms.forwards, interval, move)
-        store(terms.loadings, interval, own_share * variance)
+        store(out.exponents, interval, move)
+        store(out.variances, interval, variance)
+        store(out.loadings, interval, maximum(1.0 - rho * rho, 0.0) * variance)
+        store(out.jumps, interval, 0.0)
 
 
 @inner
-def _add_jumps(
-    parameters: np.ndarray, durations: np.ndarray, counts: np.ndarray, terms: Terms
-) -> None:
-    """Add the jumps to what `_walk` left. Their sizes are part of each interval's own noise."""
-    growth, vol = mean_growth(parameters[JUMP_MEAN], parameters[JUMP_VOL]), parameters[JUMP_VOL]
-    compensator = parameters[INTENSITY] * math.expm1(growth)
+def _add_jumps(model: Diffusion, problem: int, scenario: int, out: Walked) -> None:
+    """Add the jumps to what `_walk` left.
+
+    Sizes that are not drawn are part of each interval's own noise. Those that are come at the end
+    of their step, or of the steps that are taken as one.
+    """
+    parameters, durations = model.parameters[problem, scenario], model.durations[problem, scenario]
+    mean, vol, waiting = parameters[JUMP_MEAN], parameters[JUMP_VOL], splat(0.0)
+    compensator = parameters[INTENSITY] * math.expm1(mean_growth(mean, vol))
     for k in range(len(durations)):
-        move = fma(load(counts, k), growth, -compensator * durations[k])
-        store(terms.forwards, k, load(terms.forwards, k) + move)
-        store(terms.loadings, k, fma(load(counts, k), vol * vol, load(terms.loadings, k)))
+        count, move = load(out.counts, k), load(out.exponents, k) - compensator * durations[k]
+        if not model.jumps.sized:
+            move = fma(count, mean_growth(mean, vol), move)
+            store(out.loadings, k, fma(count, vol * vol, load(out.loadings, k)))
+        else:
+            waiting += fma(count, mean, vol * load(out.sizes, k))
+            if (k + 1) % model.strides[scenario] == 0:
+                store(out.jumps, k, waiting)
+                move, waiting = move + waiting, splat(0.0)
+        store(out.exponents, k, move)
+    expected = model.jumps.expected[problem]
+    store(out.cell, LIKELIHOOD, likelihood(expected, parameters[INTENSITY], durations, out.counts))
 
 
 @inner
-def _condition(
-    model: Diffusion, problem: int, x: np.ndarray, terms: Terms, kept: np.ndarray
-) -> None:
-    """Turn what `_walk` left into loadings, and into the exponents and growths in `kept`.
+def _condition(model: Diffusion, problem: int, x: np.ndarray, out: Walked) -> None:
+    """Add the spot's own noise, and accumulate the moves into exponents and loadings.
 
     An adaptive direction depends on the variance path alone, which the spot's own noise is
     independent of. So the noise's part along it can be taken out and pre-integrated, path by path.
     """
-    direction = model.direction[problem]
-    intervals, square, along = len(direction), splat(1e-300), splat(0.0)
-    for k in range(intervals):
-        volatility = sqrt(load(terms.loadings, k))
-        store(terms.loadings, k, volatility)
+    direction, square, along = model.direction[problem], splat(1e-300), splat(0.0)
+    for k in range(len(direction)):
+        volatility = sqrt(load(out.loadings, k))
+        store(out.loadings, k, volatility)
         part = direction[k] * volatility
         square, along = fma(part, part, square), fma(part, load(x, k), along)
     scale = 1.0 / sqrt(square) if model.adaptive else splat(1.0)
     along = along * scale if model.adaptive else splat(0.0)
     total, loading = splat(0.0), splat(0.0)
-    for k in range(intervals):
-        volatility = load(terms.loadings, k)
+    for k in range(len(direction)):
+        volatility = load(out.loadings, k)
         part = direction[k] * (volatility * scale if model.adaptive else scale)
         loading = fma(volatility, part, loading)
-        total += fma(volatility, fma(volatility, -0.5, load(x, k)), load(terms.forwards, k))
-        exponent = fma(loading, -along, total)
-        store(terms.loadings, k, loading)
-        store(kept, k, exponent)
-        store(kept, intervals + k, exp(fma(loading, 0.5 * loading, exponent)))
+        total += fma(volatility, fma(volatility, -0.5, load(x, k)), load(out.exponents, k))
+        store(out.loadings, k, loading)
+        store(out.exponents, k, fma(loading, -along, total))
 
 
 @inner
-def lay_terms(
-    model: Diffusion, problem: int, scenario: int, x: np.ndarray, terms: Terms, scratch: np.ndarray
-) -> None:
-    """Fill `terms` with a scenario's conditional forwards and loadings. Scenarios come in order."""
-    forwards, jumping = model.forwards[problem, scenario], model.jumps.expected.size > 0
-    intervals = len(forwards)
-    counts = scratch[EXPONENTS + 2 * intervals :]
+def grow(model: Diffusion, problem: int, scenario: int, x: np.ndarray, out: Walked) -> None:
+    """Fill `out` for a scenario. A block's scenarios must come in order."""
+    jumping = model.jumps.expected.size > 0
     if jumping and scenario == 0:
-        count_jumps(model.jumps, problem, x[intervals + model.shocks :], counts)
+        first = model.counts.shape[1] + model.shocks
+        count_jumps(model.jumps, problem, x[first:], out.counts, out.sizes, out.cell)
     if scenario == 0 or model.novel[scenario]:
-        _walk(model, problem, scenario, x, scratch, terms)
-        ratio = splat(1.0)
+        _walk(model, problem, scenario, x, out)
+        store(out.cell, LIKELIHOOD, 1.0)
         if jumping:
-            parameters = model.parameters[problem, scenario]
-            durations = model.durations[problem, scenario]
-            _add_jumps(parameters, durations, counts, terms)
-            expected = model.jumps.expected[problem]
-            ratio = likelihood(expected, parameters[INTENSITY], durations, counts)
-        store(scratch, LIKELIHOOD, ratio)
-        _condition(model, problem, x, terms, scratch[EXPONENTS:])
-    sort_sides(forwards, terms.members)
-    for k in range(intervals):
-        store(terms.forwards, k, forwards[k] * load(scratch, EXPONENTS + intervals + k))
+            _add_jumps(model, problem, scenario, out)
+        _condition(model, problem, x, out)

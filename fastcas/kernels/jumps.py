@@ -19,6 +19,7 @@ class Jumps(NamedTuple):
 
     thresholds: np.ndarray  # (problems, most): a normal above the k-th draws more than k jumps
     expected: np.ndarray  # (problems, intervals): the mean count up to each interval's end
+    sized: bool = False  # whether each jump also has a variable for its size
 
 
 NO_JUMPS = Jumps(np.empty((0, 0)), np.empty((0, 0)))
@@ -30,24 +31,39 @@ def mean_growth(mean: float, vol: float) -> float:
     return mean + 0.5 * vol * vol
 
 
+def jump_variables(jumps: Jumps) -> int:
+    """How many variables the jumps take: the number's, then each one's time and any size."""
+    most = jumps.thresholds.shape[1]
+    return most and 1 + most * (1 + jumps.sized)
+
+
 @inner
-def count_jumps(jumps: Jumps, problem: int, x: np.ndarray, counts: np.ndarray) -> None:
-    """Fill `counts` (> intervals, WIDTH), from the variables `x`: the number's, then the times'."""
+def count_jumps(
+    jumps: Jumps,
+    problem: int,
+    x: np.ndarray,
+    counts: np.ndarray,
+    sizes: np.ndarray,
+    spare: np.ndarray,
+) -> None:
+    """Fill each interval's row of `counts`, and of `sizes` with the sum of its jumps' normals."""
     thresholds, expected = jumps.thresholds[problem], jumps.expected[problem]
-    intervals = len(expected)
-    for interval in range(intervals):
+    for interval in range(len(expected)):
         store(counts, interval, 0.0)
+        store(sizes, interval, 0.0)
     for k in range(len(thresholds)):
-        absent = load(x, 0) <= thresholds[k]
+        absent, own = load(x, 0) <= thresholds[k], 1 + k * (1 + jumps.sized)
         if all_lanes(absent):
             break
-        store(counts, intervals, where(absent, -1.0, ndtr(load(x, k + 1)) * expected[-1]))
+        store(spare, 0, where(absent, -1.0, ndtr(load(x, own)) * expected[-1]))
         for lane in range(WIDTH):
-            low, high, clock = 0, intervals - 1, counts[intervals, lane]
+            low, high, clock = 0, len(expected) - 1, spare[0, lane]
             while low < high:
                 middle = (low + high) // 2
                 low, high = (middle + 1, high) if expected[middle] < clock else (low, middle)
-            counts[low, lane] += clock >= 0.0
+            if clock >= 0.0:
+                counts[low, lane] += 1.0
+                sizes[low, lane] += x[own + jumps.sized, lane]
 
 
 @inner

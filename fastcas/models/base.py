@@ -41,6 +41,18 @@ class Assets(Batch):
         """Every parameter that may jump in time."""
         return tuple(self.rates().values())
 
+    def noise_curves(self) -> tuple[Curves, ...]:
+        """Those of the `curves` that scale the noise."""
+        return ()
+
+    def typical_vols(self) -> np.ndarray:
+        """About each asset's volatility, in the only row."""
+        raise NotImplementedError
+
+    def least_vol(self) -> float:
+        """How far the only row's volatilities may be bumped down."""
+        return np.inf
+
     def shapes(self) -> np.ndarray | int:
         """A key for each row, or one for all. An engine takes rows whose keys are equal."""
         return 0

@@ -33,6 +33,12 @@ class Correlations(Batch):
     factors: np.ndarray  # the same shape: principal components, zero past the rank
     ranks: np.ndarray  # (rows,)
 
+    def factor(self, triangular: bool) -> np.ndarray:
+        """Factors of rows of one rank: the paper's, or with as many columns as that rank."""
+        if triangular:
+            return linear.triangular_factor(self.matrices)
+        return self.factors[..., : self.ranks[0]]
+
 
 _ALONE = Correlations(np.ones((1, 1, 1)), np.ones((1, 1, 1)), np.ones(1, int))
 
@@ -73,6 +79,15 @@ class Lognormals(Assets):
 
     def curves(self) -> tuple[Curves, ...]:
         return *super().curves(), self.vols
+
+    def noise_curves(self) -> tuple[Curves, ...]:
+        return (self.vols,)
+
+    def typical_vols(self) -> np.ndarray:
+        return np.asarray(self.vols.values[0].max(axis=1) * np.ones(self.spots.shape[1]))
+
+    def least_vol(self) -> float:
+        return float(self.vols.values.min())
 
     def shapes(self) -> np.ndarray:
         return self.correlations.ranks

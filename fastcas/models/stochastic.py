@@ -81,6 +81,9 @@ class Diffusions(Assets):
         states = self.parameters[:, INITIAL]
         return np.sqrt(states) if self.kind._state_is_variance else np.abs(states)
 
+    def typical_vols(self) -> np.ndarray:
+        return self.initial_vols()
+
     def bumped_states(self, bumps: np.ndarray) -> np.ndarray:
         """The initial states, with the volatility moved by each of `bumps` (rows, any)."""
         states = self.parameters[:, INITIAL, None]

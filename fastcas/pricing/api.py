@@ -6,7 +6,7 @@ from typing import Unpack, cast
 import numpy as np
 
 from fastcas import _checks
-from fastcas.contracts.option import Option
+from fastcas.contracts.base import Claims, Contract
 from fastcas.estimation.result import Estimate
 from fastcas.estimation.settings import Keywords, Settings, read
 from fastcas.inputs.arguments import batch_of
@@ -15,30 +15,35 @@ from fastcas.models.lognormals import Lognormals
 from fastcas.models.stochastic import Diffusions
 from fastcas.pricing import dispatch
 from fastcas.pricing.exact.engine import fit_exact, in_standard_form
-from fastcas.pricing.request import GREEKS, PRICE, Request, check_greeks
+from fastcas.pricing.request import GREEKS, PRICE, AnyRequest, Request, RequestFor, check_greeks
+from fastcas.pricing.scripted.engine import Scripted
 from fastcas.pricing.stepped.simulation import Simulation, dense_sweep, fit_stepped
 from fastcas.rotation.moments import PILOT
 from fastcas.rotation.subspace import Rotation, check_pilot
 
 
 def _request(
-    option: Option,
+    option: Contract[Claims],
     model: Model[Assets],
     names: tuple[str, ...],
     settings: Settings,
     rotation: Rotation | None,
     steps: int | None,
     scheme: str | None,
-) -> Request[Assets]:
+) -> AnyRequest:
     """A batch of one."""
-    _checks.instance("option", option, Option, "an Option")
+    _checks.instance("option", option, Contract, "an Option or an Autocallable")
     _checks.instance("model", model, Model, "a model, such as BlackScholes or Heston")
     scheme = "auto" if scheme is None else scheme
-    return Request(batch_of(option), batch_of(model), names, settings, rotation, steps, scheme)
+    return RequestFor(batch_of(option), batch_of(model), names, settings, rotation, steps, scheme)
+
+
+def _is_ladder(option: Contract[Claims]) -> bool:
+    return type(getattr(option, "strike", None)) is tuple
 
 
 def price(
-    option: Option,
+    option: Contract[Claims],
     model: Model[Assets],
     *,
     rotation: Rotation | None = None,
@@ -50,7 +55,7 @@ def price(
 
     Parameters
     ----------
-    option : Option
+    option : Option or Autocallable
     model : BlackScholes, Heston or another model
     rotation : Rotation, optional
         From `fit_rotation`, to use in place of a fresh fit.
@@ -82,12 +87,12 @@ def price(
     5.91057
     """
     request = _request(option, model, PRICE, read(settings), rotation, steps, scheme)
-    outputs = slice(None) if type(option.strike) is tuple else 0
+    outputs = slice(None) if _is_ladder(option) else 0
     return dispatch.estimate(request).estimate(request.settings, outputs)
 
 
 def greeks(
-    option: Option,
+    option: Contract[Claims],
     model: Model[Assets],
     *,
     which: str | Sequence[str] = GREEKS[:5],
@@ -100,7 +105,7 @@ def greeks(
 
     Parameters
     ----------
-    option : Option
+    option : Option or Autocallable
     model : BlackScholes, Heston or another model
     which : str or sequence of str
         Any of "delta", "gamma", "vega", "rho", "theta" (time passes, dates stay) and
@@ -128,13 +133,13 @@ def greeks(
     outcome, estimates = dispatch.estimate(request), {}
     for name, columns in request.columns().items():
         columns = columns if lists_assets(model) else columns.ravel()
-        columns = columns if isinstance(option.strike, tuple) else columns[0]
+        columns = columns if _is_ladder(option) else columns[0]
         estimates[name] = outcome.estimate(request.settings, columns)
     return estimates
 
 
 def fit_rotation(
-    option: Option,
+    option: Contract[Claims],
     model: Model[Assets],
     *,
     steps: int | None = None,
@@ -149,7 +154,7 @@ def fit_rotation(
 
     Parameters
     ----------
-    option : Option
+    option : Option or Autocallable
     model : BlackScholes, Heston or another model
     steps, scheme
         As for `price`, which must be given the same `steps`.
@@ -177,18 +182,23 @@ def fit_rotation(
     settings = Settings(seed=seed, method="preint-cas")
     request = _request(option, model, PRICE, settings, None, steps, scheme)
     request.models.check_growth(request.contracts.maturity)
+    if request.contracts.scripted:
+        return Scripted(request).fit(constrained, samples)
     if isinstance(request.models, Lognormals):
         return fit_exact(cast(Request[Lognormals], request), constrained, samples)
     return fit_stepped(Simulation(cast(Request[Diffusions], request), True), constrained, samples)
 
 
 def payoff_function(
-    option: Option, model: Model[Assets], steps: int | None, scheme: str | None
+    option: Contract[Claims], model: Model[Assets], steps: int | None, scheme: str | None
 ) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
     """The first strike's discounted payoff as a function of increments (n, dim), and dim."""
     request = _request(option, model, PRICE, Settings(method="rqmc-std"), None, steps, scheme)
     request.models.check_growth(request.contracts.maturity)
-    if isinstance(request.models, Lognormals):
+    if request.contracts.scripted:
+        scripted = Scripted(request)
+        sweep = scripted.pilot(*scripted.frame_and_direction())
+    elif isinstance(request.models, Lognormals):
         sweep = in_standard_form(cast(Request[Lognormals], request)).rotated(None, False)
     else:
         sweep = dense_sweep(Simulation(cast(Request[Diffusions], request), True))

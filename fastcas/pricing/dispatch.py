@@ -13,7 +13,8 @@ from fastcas.models.lognormals import Lognormals
 from fastcas.models.stochastic import Diffusions
 from fastcas.pricing.exact import pathwise
 from fastcas.pricing.exact.engine import estimate_exact
-from fastcas.pricing.request import PRICE, Request
+from fastcas.pricing.request import PRICE, AnyRequest, Request
+from fastcas.pricing.scripted.engine import estimate_scripted
 from fastcas.pricing.stepped.engine import estimate_stepped, splits
 
 # What refuses a contract and says nothing of the others.
@@ -21,8 +22,11 @@ REFUSALS = (ValueError, ArithmeticError)
 _MOST_SHAPES = 2**10  # No key of a model's is as large.
 
 
-def _shapes(request: Request[Assets]) -> np.ndarray:
+def _shapes(asked: AnyRequest) -> np.ndarray:
     """A key for each row. Rows with equal keys go to an engine together."""
+    if asked.contracts.scripted:
+        return np.arange(asked.rows)
+    request = cast(Request[Assets], asked)
     gridded = type(request.contracts.fixings) is str and request.steps is None
     # The paper's methods and whole simulations fit on paths of each contract's own, and a grid
     # holds the knots of its own curves.
@@ -52,17 +56,23 @@ def _by_engine(request: Request[Assets]) -> Outcome:
     return estimate_stepped(cast(Request[Diffusions], request))
 
 
-def estimate(request: Request[Assets]) -> Outcome:
+def estimate(request: AnyRequest) -> Outcome:
     """Estimate every row, or raise a `Refusal` of some before any is estimated in vain."""
     request.models.check_growth(request.contracts.maturity)
-    outcome = _by_engine(request)
-    if request.names[:1] == PRICE:
+    if request.contracts.scripted:
+        settled = request.contracts.settled(request.models.spots[0])
+        request = dataclasses.replace(request, contracts=settled)
+    if request.contracts.scripted:
+        outcome = estimate_scripted(request)
+    else:
+        outcome = _by_engine(cast(Request[Assets], request))
+    if request.names[:1] == PRICE and request.contracts.never_negative:
         outcome.clip(outputs=slice(None, None, request.per_rung))
     return outcome
 
 
 def estimate_each(
-    request: Request[Assets],
+    request: AnyRequest,
 ) -> tuple[list[tuple[np.ndarray, Outcome]], dict[int, str]]:
     """Estimate the rows that can be: their outcomes in parts, and the cause for each other."""
     parts, causes, waiting = [], {}, groups(_shapes(request))

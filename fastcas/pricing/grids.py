@@ -4,6 +4,8 @@ import heapq
 
 import numpy as np
 
+from fastcas.inputs.batch import require
+
 MAX_STEPS = 8192
 
 
@@ -41,3 +43,14 @@ def subdivide(ends: np.ndarray, counts: np.ndarray) -> np.ndarray:
     left = flat.cumsum().repeat(flat) - np.arange(1, flat.sum() + 1)
     times = ends.repeat(flat) - left * (gaps(ends) / counts).repeat(flat)
     return times.reshape(*ends.shape[:-1], -1)
+
+
+def check_steps(counts: np.ndarray) -> None:
+    """Refuse the rows whose `counts` (rows, marks) add up to too many steps."""
+    totals = counts.sum(axis=1)
+    require(
+        totals <= MAX_STEPS,
+        lambda i: ValueError(
+            f"the dates need {totals[i]:,} time steps; the limit is {MAX_STEPS:,}"
+        ),
+    )

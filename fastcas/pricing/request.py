@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from fastcas import _checks
+from fastcas.contracts.base import Claims
 from fastcas.contracts.option import Options
 from fastcas.estimation.settings import Goal, Settings
 from fastcas.inputs.batch import Batch
@@ -23,16 +24,17 @@ ASSET_AXES = {"delta": 1, "vega": 1, "gamma": 2}
 _MAX_OUTPUTS = 2**18
 
 Models = TypeVar("Models", bound=Assets, covariant=True)
+Contracts = TypeVar("Contracts", bound=Claims, covariant=True)
 
 
 @dataclasses.dataclass
-class Request(Batch, Generic[Models]):
+class RequestFor(Batch, Generic[Contracts, Models]):
     """Outputs of each row's ladder. They are laid out by strike, then by name, then by asset.
 
     If "price" is among the names it is the first, and a tolerance applies to it alone.
     """
 
-    contracts: Options
+    contracts: Contracts
     models: Models
     names: tuple[str, ...]
     settings: Settings
@@ -60,7 +62,7 @@ class Request(Batch, Generic[Models]):
     @property
     def rungs(self) -> int:
         """How many strikes each has."""
-        return int(self.contracts.strikes.shape[1])
+        return self.contracts.rungs
 
     @property
     def assets(self) -> int:
@@ -92,6 +94,10 @@ class Request(Batch, Generic[Models]):
         if per_rung > 1 and self.names[:1] == PRICE:
             return goal.waiving(np.arange(goal.absolute.shape[1]) % per_rung > 0)
         return goal
+
+
+Request = RequestFor[Options, Models]
+AnyRequest = RequestFor[Claims, Assets]
 
 
 def check_greeks(name: str, which: str | Sequence[str]) -> tuple[str, ...]:

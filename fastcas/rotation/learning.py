@@ -13,7 +13,7 @@ from fastcas.rotation.moments import (
     gradient_moments,
 )
 
-_LEADING = 64  # Variables of the frame that are rotated.
+LEADING = 64  # Variables of the frame that are rotated.
 _BUMP, _WIDE_BUMP = 1e-4, 0.5  # The second is for a function that moves only by jumps.
 _CLIP = 0.9  # Gradients are capped at this quantile, so that a few huge ones cannot swamp C.
 _WIDENED, _WIDTH = 4, 0.3
@@ -62,7 +62,7 @@ def learn(
     paths: int,
     seed: int,
     *,
-    most: int = _LEADING,
+    most: int = LEADING,
     anywhere: bool = False,
 ) -> Frame:
     """Rotate a frame's leading variables, widen the first few, and add controls and any drift.

@@ -12,6 +12,7 @@ from fastcas.book.desk.tables import Desk
 from fastcas.book.trades import columns
 from fastcas.book.trades.parsed import Kind, Parsed
 from fastcas.book.trades.sheet import Sheet
+from fastcas.inputs.arguments import Dates, Times
 
 
 class Positions(NamedTuple):
@@ -57,6 +58,29 @@ def _choose_black(trades: Sheet) -> None:
         )
 
 
+def _check_watched_dates(trades: Sheet) -> None:
+    """What happened on a past date of a barrier or a note cannot be told from the book."""
+    for name, column in trades.columns.items():
+        if name != "fixings" and isinstance(columns.forms()[name], Dates | Times):
+            rows = np.flatnonzero(column.kinds == Kind.DATED)
+            trades.fail(
+                rows[column.take(rows).count(column.numbers < 0) > 0],
+                f"{name} has dates before the valuation date: give only those to come, and "
+                "state the trade as it now stands",
+            )
+
+
+def _mature_at_last_observation(trades: Sheet) -> None:
+    """A note's maturity is its last observation. The market's futures are chosen by it."""
+    rows = np.flatnonzero(trades.given("observations") & trades.live())
+    lasts, given = trades["observations"].lasts(), trades["maturity"].firsts()
+    trades.fail(
+        rows[trades.given("maturity")[rows] & (np.abs(given - lasts)[rows] >= 1 / 365 - 1e-9)],
+        "maturity must be empty or be the last of the observations, on which a note pays",
+    )
+    trades["maturity"].put(rows, Parsed.of_numbers(lasts[rows], np.ones(len(rows), int)))
+
+
 def complete(trades: Sheet, desk: Desk) -> Positions:
     """Apply the book's own columns and the desk's tables. A row that they cannot complete fails."""
     market = read_market(desk.market) if desk.market else None
@@ -70,6 +94,9 @@ def complete(trades: Sheet, desk: Desk) -> Positions:
         lookup.fill_calendars(trades, holdings, market, np.flatnonzero(windowed))
     _choose_black(trades)
     trades.fail_unreadable()
+    _check_watched_dates(trades)
+    if "observations" in trades.columns:
+        _mature_at_last_observation(trades)
     quantities = _quantities(trades)
     windows.expand(trades, desk.holidays)
     past.drop_past_dates(trades, holdings, desk.history)

@@ -79,7 +79,7 @@ def _from_history(
     trades: Sheet, rows: np.ndarray, names: tuple[str, ...], history: dict[str, _Series]
 ) -> tuple[list[np.ndarray], Parsed]:
     """The past fixings of rows on the same underlyings: sets of rows, and a list for each."""
-    sets = trades.alike(rows, ["fixings", "weights"])
+    sets = trades.alike(rows, ["fixings", "weights", "basket"])
     firsts = np.array([each[0] for each in sets])
     dates, weights = trades["fixings"].take(firsts), trades["weights"].take(firsts)
     total, legs = dates.sizes.copy(), len(names)
@@ -93,7 +93,8 @@ def _from_history(
         trades.fail(sets[i], f"weights must {rule}, got {weights.sizes[i]}")
     at = weights.starts[owners] + by_date[owners] * places * legs + np.arange(legs)[:, None]
     given = np.append(weights.numbers, 0.0).take(at, mode="clip")
-    each = np.where(weights.kinds[owners] == Kind.EMPTY, 1 / legs, given)
+    worst, best = (trades["basket"].is_name(name)[firsts][owners] for name in ("worst", "best"))
+    each = np.where(weights.kinds[owners] == Kind.EMPTY, np.where(worst | best, 1, 1 / legs), given)
     needed = np.isnan(values) & (each != 0)
     # Today's fixing is the spot, unless the history has it already.
     faulty = np.array(
@@ -110,8 +111,11 @@ def _from_history(
             if fault
             else f"the history has no value for {what}",
         )
-    sums = (each * np.nan_to_num(values)).sum(axis=0)[~pending]
-    return sets, Parsed.of_numbers(sums, np.bincount(owners[~pending], minlength=len(sets)))
+    held = each * np.nan_to_num(values)
+    baskets = np.select([worst, best], [held.min(axis=0), held.max(axis=0)], held.sum(axis=0))
+    return sets, Parsed.of_numbers(
+        baskets[~pending], np.bincount(owners[~pending], minlength=len(sets))
+    )
 
 
 def _mean_from_sum(trades: Sheet) -> None:
@@ -126,6 +130,10 @@ def _mean_from_sum(trades: Sheet) -> None:
         "past_sum needs the number of fixings in past_count",
     )
     rows = rows[counts[rows] != 0]
+    trades.fail(
+        rows[(trades.given("average") & ~trades["average"].is_name("arithmetic"))[rows]],
+        "past_sum is for an arithmetic average: give past_average",
+    )
     trades["past_average"].put(
         rows, Parsed.of_numbers(sums[rows] / counts[rows], np.ones(len(rows), int))
     )

@@ -23,8 +23,8 @@ from fastcas.book.trades.columns import Day, Text
 from fastcas.book.trades.dates import Calendar, Moment
 from fastcas.book.trades.numerals import Numerals
 from fastcas.book.trades.parsed import Dated, Unreadable, Value
-from fastcas.book.trades.vocabulary import MEANT_AS_PERCENT, SYNONYMS
-from fastcas.inputs.arguments import MAX_DATES, Count, Dates, Matrix, Name, Rates, Rows
+from fastcas.book.trades.vocabulary import GAPS, MEANT_AS_PERCENT, SYNONYMS
+from fastcas.inputs.arguments import MAX_DATES, Count, Dates, List, Matrix, Name, Rates, Rows, Times
 from fastcas.inputs.curve import Curve, of_implied_vols
 
 _LARGEST_COUNT = 2**31 - 1
@@ -159,6 +159,10 @@ class Reader:
             return self._fixings(
                 tokens, "|" in cell or "[" in cell if text else _checks.is_sequence(cell)
             )
+        if isinstance(form, Times):
+            return self._fixings(tokens, listed=True) if tokens else None
+        if isinstance(form, List) and form.gap is not None:
+            tokens = [form.gap if columns.squash(token) in GAPS else token for token in tokens]
         if may_list(argument) and (tokens or not text):
             values = tuple(
                 [

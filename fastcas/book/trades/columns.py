@@ -8,9 +8,11 @@ from collections.abc import Collection, Iterable, Mapping
 
 from fastcas import _checks
 from fastcas.book.table import HALF_WIDTH, Cell, Cells, Table, as_text, distinct
-from fastcas.book.trades.vocabulary import ALIASES, KINDS, OTHER_NAMES
+from fastcas.book.trades.vocabulary import ALIASES, KINDS, OTHER_NAMES, SYNONYMS
+from fastcas.contracts.barrier import Barrier
+from fastcas.contracts.base import CONTRACTS, Claims, Contract
 from fastcas.contracts.option import Option
-from fastcas.inputs.arguments import Count, Described, Name, Number, forms_of
+from fastcas.inputs.arguments import Count, Described, Name, Number, Part, forms_of
 from fastcas.inputs.batch import Batch
 from fastcas.models.base import MODELS, Assets, Model
 from fastcas.models.stochastic import SCHEMES
@@ -22,8 +24,10 @@ _PREFIX = "fastcas_"
 _NEVER_MISSPELT = (
     "forward", "quantity", "side", "underlying", "averaging_start", "averaging_end", "frequency",
     "calendar", "past_sum", "past_average", "past_count", "past_time", "quanto_rate", "quanto_vol",
-    "quanto_correlation", "jump_intensity", "jump_mean", "jump_vol",
+    "quanto_correlation", "jump_intensity", "jump_mean", "jump_vol", "average", "basket",
 )  # fmt: skip
+# It also passed through these, which are still not read if they hold a figure or a label.
+_EVERYDAY_WORDS = ("average", "basket")
 _NOT_A_LETTER = re.compile(r"[\W_]+")
 _UNNAMED_INDEX = re.compile(r"__index_level_[0-9]+__")
 
@@ -65,21 +69,49 @@ def model_of(name: object) -> type[Model[Assets]]:
 
 
 def classes() -> list[type[Described[Batch]]]:
-    """The contracts and the models whose arguments are columns."""
-    return [Option, model_of(None), *MODELS.values()]
+    """The contracts, their parts and the models, whose arguments are columns."""
+    return [Option, Barrier, *CONTRACTS.values(), model_of(None), *MODELS.values()]
+
+
+def own_columns(kind: type[Described[Batch]]) -> list[str]:
+    """The arguments of a barrier or of another contract that are not an option's or a model's."""
+    shared = {*forms_of(Option), *of_models()}
+    return [name for name in forms_of(kind) if name not in shared]
+
+
+def other_contracts() -> list[type[Contract[Claims]]]:
+    """The contracts that are not options. A row is one if it fills the first of `own_columns`."""
+    return [kind for kind in CONTRACTS.values() if kind is not Option]
+
+
+def dormant(found: Collection[str | None]) -> set[str]:
+    """The columns that are not arguments in a book that has only those `found`.
+
+    Names such as `notional`, `reference` and `rebate` mean other things in a book of plain options.
+    """
+    awake: set[str] = set() if {"lower", "upper"}.isdisjoint(found) else {*own_columns(Barrier)}
+    for kind in other_contracts():
+        if own_columns(kind)[0] in found:
+            awake |= {"contract", *own_columns(kind)}
+    others = (name for kind in other_contracts() for name in own_columns(kind))
+    return {"contract", *own_columns(Barrier), *others} - awake
 
 
 def forms() -> Mapping[str, Number]:
     """The form of each column that any table may have."""
-    return _forms(tuple(MODELS.values()))
+    return _forms((*MODELS.values(), *CONTRACTS.values()))
 
 
 @_checks.remembered
-def _forms(_models: tuple[type, ...]) -> dict[str, Number]:
+def _forms(_classes: tuple[type, ...]) -> dict[str, Number]:
     """Where classes share an argument, the first has the form that allows the most."""
-    found: dict[str, Number] = {"model": Name(names=tuple(MODELS))}
+    found: dict[str, Number] = {
+        "model": Name(names=tuple(MODELS)),
+        "contract": Name(names=tuple(CONTRACTS)),
+    }
     for kind in classes():
-        found.update({name: form for name, form in forms_of(kind).items() if name not in found})
+        own = {name: form for name, form in forms_of(kind).items() if not isinstance(form, Part)}
+        found.update({name: form for name, form in own.items() if name not in found})
     tolerances = dict.fromkeys(("abs_tol", "rel_tol"), Number(positive=True))
     return {
         **found,
@@ -167,10 +199,11 @@ class Naming:
             return [name for name in self.required if name not in found]
         # Each is needed unless one of these other columns may stand in for it.
         market = ["underlying"] * self.has_market
+        contracts = [own_columns(kind)[0] for kind in other_contracts()]
         others = {
-            "maturity": [],
+            "maturity": contracts,
             "spot": ["forward", *market],
-            "strike": ["payoff"],
+            "strike": ["payoff", *contracts],
             "vol": ["model", *market],
         }
         return [name for name, some in others.items() if not {name, *some} & set(found)]
@@ -193,6 +226,8 @@ class Naming:
         for i, name in enumerate(names):
             if meant[i] is None and i not in ignored:
                 meant[i] = aliases.get(squash(name))
+        asleep = dormant(meant) - set(self.renamed.values())
+        meant = [None if name in asleep else name for name in meant]
         # As QuantLib has it, `pastFixings` beside their sum is their count.
         counted = {"past_sum", "past_average"} & (set(meant) - (taken - {"past_sum"}))
         if counted and "past_count" not in meant and "past_fixings" not in self.renamed.values():
@@ -293,7 +328,7 @@ def _faults(
             each = "both" if len(found) == 2 else "all"
             faults.append(f"columns {numbers} are {each} {argument!r}: keep one")
     unset = [argument for argument in naming.arguments().values() if argument not in places]
-    unset = [argument for argument in unset if argument not in _NEVER_MISSPELT]
+    unset = [argument for argument in unset if argument not in {*_NEVER_MISSPELT, *dormant(places)}]
     alike = {i: looks_like(table.names[i], table.columns[i], unset) for i in unread}
     faults += [
         f"column {title(table, i)} looks like {meant!r}: rename it, read it as that (--column), "
@@ -322,6 +357,13 @@ def _faults(
     return faults
 
 
+def _may_name(argument: str, cells: Cells) -> bool:
+    """Whether a column is empty, or holds at least one of an argument's names."""
+    form, texts = forms()[argument], set(map(squash, distinct(cells))) - {"", "nan", "none"}
+    assert isinstance(form, Name)
+    return not texts or not texts.isdisjoint([*form.names, *SYNONYMS.get(argument, ())])
+
+
 def layout(table: Table, naming: Naming) -> Layout:
     """Find the arguments among a table's columns, and refuse a header that would misprice."""
     names = [as_text(name).strip() for name in table.names]
@@ -329,6 +371,8 @@ def layout(table: Table, naming: Naming) -> Layout:
     kept, meant = [i for i in range(len(names)) if i not in earlier], naming.read_as(table.names)
     places: dict[str, list[int]] = {}
     for i in kept:
+        if meant[i] in _EVERYDAY_WORDS and not _may_name(str(meant[i]), table.columns[i]):
+            meant[i] = None
         if argument := meant[i]:
             places.setdefault(argument, []).append(i)
     unread = [i for i in kept if not meant[i] and i not in ignored]

@@ -68,9 +68,9 @@ def _defaults(table: Table, layout: Layout) -> list[str]:
     for kind in columns.classes():
         for name, default in defaults_of(kind).items():
             values.setdefault(name, vocabulary.DEFAULTS_IN_WORDS.get(name, default))
-    taken = []
+    taken, unused = [], {*columns.dormant(layout.arguments), "average", "basket"}
     for name, value in values.items():
-        if value is None or name.startswith("quanto"):
+        if value is None or name.startswith("quanto") or name in unused:
             continue
         shown = f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
         if name not in layout.arguments:

@@ -1,6 +1,12 @@
 """The words that desks use, as plain tables. All are in lower case, without punctuation."""
 
 KINDS = {"call": "call", "c": "call", "put": "put", "p": "put"}
+# A frame's 1.0 and 0.0 lose their points.
+FLAGS = {
+    **dict.fromkeys(("yes", "y", "1", "10"), "true"),
+    **dict.fromkeys(("no", "n", "0", "00"), "false"),
+}
+GAPS = ("none", "null", "na", "nan", "")  # In a list that may have entries of None.
 # Other words for the names that a column may hold.
 SYNONYMS = {
     "kind": KINDS,
@@ -10,6 +16,11 @@ SYNONYMS = {
     },
     "frequency": {"d": "daily", "businessdaily": "daily", "w": "weekly", "m": "monthly"},
     "model": {"black76": "black"},
+    "contract": {"autocall": "autocallable"},
+    "average": {"maximum": "max", "minimum": "min"},
+    "basket": {"worstof": "worst", "bestof": "best"},
+    "knock": {"knockout": "out", "ko": "out", "knockin": "in", "ki": "in"},
+    **dict.fromkeys(("memory", "knocked_in"), FLAGS),
 }
 
 # Names that can mean only one thing. They are read unless the argument has a column of its own.
@@ -23,6 +34,11 @@ ALIASES = {
     "vol": ("volatility", "impliedvol", "impliedvolatility"),
     "rate": ("interestrate", "riskfreerate", "riskfree", "domesticrate", "discountrate"),
     "dividend": ("divyield", "dividendyield", "foreignrate"),
+    "lower": ("barrierlower", "lowerbarrier", "downbarrier"),
+    "upper": ("barrierupper", "upperbarrier", "upbarrier"),
+    "knock": ("barrierknock",),
+    "monitoring": ("barriermonitoring", "monitoringdates"),
+    "rebate": ("barrierrebate",),
     "quantity": ("qty",),
     "side": ("buysell", "longshort"),
     "averaging_start": ("averagingstartdate", "averagestart", "averagestartdate"),

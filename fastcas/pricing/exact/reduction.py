@@ -1,7 +1,5 @@
 """Reduce options on lognormal assets to sums of exponentials of Gaussians."""
 
-import dataclasses
-
 import numpy as np
 
 from fastcas import _checks
@@ -57,10 +55,9 @@ def _rolling(models: Lognormals, times: np.ndarray, tracks: Tracks, forwards: np
     return Market(forwards, np.ones(times.shape), factors, rolls)
 
 
-def _check_deviations(models: Lognormals, times: np.ndarray) -> None:
-    variances = dataclasses.replace(models.vols, values=models.vols.values**2).integral(
-        times[:, -1:]
-    )
+def check_deviations(models: Lognormals, times: np.ndarray) -> None:
+    """Refuse the rows whose prices would leave a double's range by the last of `times`."""
+    variances = models.vols.squared().integral(times[:, -1:])
     deviations = np.sqrt(variances)
 
     def error(row: int) -> ValueError:
@@ -78,9 +75,7 @@ def noise(models: Lognormals, times: np.ndarray, triangular: bool) -> tuple[np.n
     """
     vols, correlations = models.vols, models.correlations
     if vols.ends is None:
-        factors = correlations.factors[..., : correlations.ranks[0]]
-        if triangular:
-            factors = linear.triangular_factor(correlations.matrices)
+        factors = correlations.factor(triangular)
         scales = times.copy()
         scales[:, 1:] -= times[:, :-1]
         scales, factors = np.sqrt(scales), (vols.values * factors)[:, None]
@@ -110,7 +105,7 @@ def to_sums(request: Request[Lognormals], dates: Schedule, triangular: bool) -> 
             f"the limit on their product is {MAX_TERMS:,}"
         )
     if largest(models.vols.values) ** 2 * largest(times[:, -1]) > MAX_DEVIATION**2:
-        _check_deviations(models, times)
+        check_deviations(models, times)
     (today, weights), growth = weights_on(tracks, dates), models.growth(times)
     now, later = held, held[..., None]
     if tracks.rolling:

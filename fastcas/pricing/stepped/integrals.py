@@ -5,10 +5,10 @@ import numpy as np
 from fastcas.estimation.settings import Goal
 from fastcas.kernels.fourier import Inversion, Inverted, invert
 from fastcas.models.stochastic import Diffusions, transform_address
+from fastcas.pricing import stencils
 from fastcas.pricing.request import PRICE, Request
-from fastcas.pricing.stepped import stencils
+from fastcas.pricing.stencils import Scenario
 from fastcas.pricing.stepped.scenarios import Grid, Terms, terms_of, units
-from fastcas.pricing.stepped.stencils import Scenario
 from fastcas.pricing.stepped.sweeps import shares_of
 from fastcas.simd.threads import launch
 

@@ -12,9 +12,10 @@ from fastcas.kernels.conditional import DIGITAL
 from fastcas.kernels.frame import Frame
 from fastcas.models.stochastic import Diffusions
 from fastcas.paths import layouts
+from fastcas.pricing import stencils
 from fastcas.pricing.grids import MAX_STEPS
 from fastcas.pricing.request import Request
-from fastcas.pricing.stepped import stencils, sweeps
+from fastcas.pricing.stepped import sweeps
 from fastcas.pricing.stepped.integrals import Integrals
 from fastcas.pricing.stepped.scenarios import Grid, Marks
 from fastcas.rotation import learning
@@ -78,14 +79,14 @@ class Remainder:
 
         own, expected = slice(-len(scenarios.each), None), models.intensities * grid.times[:, -1]
         terms, shares = integrals.terms.scenarios(own), integrals.shares[:, own]
-        jumps = sweeps.jump_law(request, grid, expected + _MORE_JUMPS * (expected > 0))
-        paths = sweeps.diffusion(request, grid, scenarios, terms, jumps)
+        jumps = sweeps.jump_law(request.names, grid.times, expected + _MORE_JUMPS * (expected > 0))
+        paths = sweeps.averaged(request, grid, scenarios, terms, jumps)
         if not smooth:
-            paths = paths._replace(direction=0 * paths.direction, adaptive=False)
+            paths = sweeps.along(paths, np.zeros(1))
         weights = shares.copy()
         weights[..., :-1] -= shares[..., 1:]
         split = Split(weights, np.ascontiguousarray(integrals.found.cuts[:, own]))
-        model = SteppedAverages(paths, terms.levels(request, smooth), split)
+        model = SteppedAverages(paths, terms.forwards, terms.levels(request, smooth), split)
 
         self._one_path, self._all_paths = self._unseen(model)
         self.deserves_pilot = self._deserves_pilot() & ~integrals.failed()

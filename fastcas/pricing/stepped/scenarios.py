@@ -8,14 +8,13 @@ from fastcas import _checks
 from fastcas.contracts import schedule
 from fastcas.contracts.schedule import Schedule
 from fastcas.inputs import curve
-from fastcas.inputs.batch import Batch, require
+from fastcas.inputs.batch import Batch
 from fastcas.kernels.conditional import Levels
 from fastcas.kernels.diffusion import INITIAL, RHO
 from fastcas.models.stochastic import Diffusions
 from fastcas.pricing import grids
-from fastcas.pricing.grids import MAX_STEPS
 from fastcas.pricing.request import Request, levels
-from fastcas.pricing.stepped.stencils import (
+from fastcas.pricing.stencils import (
     BUMPED,
     ELAPSED,
     PARAMETERS,
@@ -24,6 +23,7 @@ from fastcas.pricing.stepped.stencils import (
     STRETCH,
     VOL,
     Scenarios,
+    moved_times,
 )
 
 _LEAST_VOL = 0.05  # The scale of a bump, where the volatility is less.
@@ -58,15 +58,6 @@ class Marks(Batch):
         if steps < len(durations):
             raise _checks.refuse("steps", f"be at least the {len(durations)} fixing dates", steps)
         return (grids.share_steps(durations, steps) if durations.any() else np.array([steps]))[None]
-
-
-def check_steps(counts: np.ndarray) -> None:
-    """Refuse the rows whose `counts` (rows, marks) add up to too many steps."""
-    totals = counts.sum(axis=1)
-    require(
-        totals <= MAX_STEPS,
-        lambda i: ValueError(f"fixings need {totals[i]:,} time steps; the limit is {MAX_STEPS:,}"),
-    )
 
 
 @dataclasses.dataclass
@@ -181,8 +172,7 @@ def terms_of(request: Request[Diffusions], grid: Grid, scenarios: Scenarios) -> 
         for s, scenario in enumerate(scenarios.each):
             if scenario.rho is not None:
                 parameters[:, s, RHO] = scenario.rho
-        early = (1 - times / (grid.first[..., None] + 1e-300)).clip(0)
-        times = times * (1 + bumps[..., STRETCH, None]) + early * bumps[..., ELAPSED, None]
+        times = moved_times(times, grid.first[..., None], bumps)
     rate, dividend = (
         curves.integral(times.reshape(rows, -1)).reshape(times.shape)
         for curves in (models.rate, models.dividends)

@@ -4,7 +4,6 @@ import dataclasses
 from typing import cast
 
 import numpy as np
-import scipy.linalg
 
 from fastcas.estimation import loop
 from fastcas.estimation.integrand import Integrand, KernelIntegrand
@@ -17,22 +16,21 @@ from fastcas.kernels.sweep import WEIGHT
 from fastcas.models.stochastic import Diffusions
 from fastcas.paths import layouts, point_sets
 from fastcas.paths.launcher import Grain, Sweep
-from fastcas.pricing import grids
+from fastcas.pricing import grids, stencils
 from fastcas.pricing.grids import MAX_STEPS
 from fastcas.pricing.request import Request
-from fastcas.pricing.stepped import stencils, sweeps
-from fastcas.pricing.stepped.scenarios import Grid, Marks, check_steps, terms_of, units
+from fastcas.pricing.stepped import sweeps
+from fastcas.pricing.stepped.scenarios import Grid, Marks, terms_of, units
 from fastcas.rotation import learning
 from fastcas.rotation import subspace as rotations
 from fastcas.rotation.constraints import Support
-from fastcas.rotation.moments import MAX_DENSE, PILOT, check_dense, sweep_moments
+from fastcas.rotation.moments import MAX_DENSE, PILOT, sweep_moments
 from fastcas.rotation.subspace import Rotation
 from fastcas.sums import methods
 from fastcas.sums.problem import balance, first_column
 
 # The default grid has at least this many steps, and this many a year up to the most.
 _LEAST_STEPS, _STEPS_A_YEAR, _MOST_DEFAULT = 32, 8, 512
-_FEWEST_JUMPS = 0.1  # Rarer jumps are drawn this often on a path, and weighted.
 
 
 @dataclasses.dataclass
@@ -58,35 +56,29 @@ class Simulation:
         elif gridded:
             default = min(max(_LEAST_STEPS, _STEPS_A_YEAR * marks.times[0, -1]), _MOST_DEFAULT)
             counts = 2 * self.refinement * grids.steps_to_reach(marks.durations(), default / 2)
-        check_steps(counts)
+        grids.check_steps(counts)
         self.steps, self.grid = int(counts.sum()), Grid.of(marks, counts, self.by_step)
         # Only a rough model needs a finer grid, and only there do the twins repay their steps.
         twinned = self.refinement > 1 and 16 * self.grid.times.size <= self.steps
         self.stencils = stencils.on_paths(request.names, self.smooth, gridded, twinned)
         terms = terms_of(request, self.grid, self.stencils.scenarios)
-        expected = models.intensities * marks.times[:, -1]
-        drawn = np.maximum(expected, _FEWEST_JUMPS * (expected > 0))
-        jumps = sweeps.jump_law(request, self.grid, drawn)
-        self.paths = sweeps.diffusion(request, self.grid, self.stencils.scenarios, terms, jumps)
+        jumps, self.forwards = sweeps.jumps_of_whole_paths(request, self.grid.times), terms.forwards
+        self.paths = sweeps.averaged(request, self.grid, self.stencils.scenarios, terms, jumps)
         self.levels = terms.levels(request, self.smooth)
         self.dim = sum(sweeps.variables(self.paths))
 
     def model(self, direction: np.ndarray | None) -> SteppedAverages:
         """The kernel's model. With no `direction`, each path pre-integrates its own best one."""
-        paths = self.paths
-        if direction is not None:
-            paths = paths._replace(direction=np.array([direction]), adaptive=False)
-        return SteppedAverages(paths, self.levels, WHOLE)
+        paths = self.paths if direction is None else sweeps.along(self.paths, direction)
+        return SteppedAverages(paths, self.forwards, self.levels, WHOLE)
 
     def method(self) -> str:
         """What runs: with a correlation of +-1 the spot has no own noise to pre-integrate."""
-        method = self.request.settings.method
-        method = "preint-auto" if method == "auto" else method
-        return method if self.smooth else method.replace("preint", "rqmc").replace("cas", "as")
+        return self.request.settings.method_that_runs(self.smooth)
 
 
 def _sweep(frame: Frame, model: SteppedAverages) -> Sweep:
-    sweep, forwards = sweeps.sweep_of(frame, model), model.paths.forwards[0]
+    sweep, forwards = sweeps.sweep_of(frame, model), model.forwards[0]
     sweep.grain = Grain(balance(forwards[: len(model.levels.values)], model.levels).sizes[:1])
     return sweep
 
@@ -94,7 +86,9 @@ def _sweep(frame: Frame, model: SteppedAverages) -> Sweep:
 def _pilot(model: SteppedAverages, below: np.ndarray, payout: int, smooth: bool) -> SteppedAverages:
     """The model cut down to its first scenario."""
     levels = Levels(model.levels.values[:1], below[:1], model.levels.scales[:1], payout, smooth)
-    return SteppedAverages(model.paths._replace(strides=model.paths.strides[:1]), levels, WHOLE)
+    return model._replace(
+        paths=model.paths._replace(strides=model.paths.strides[:1]), levels=levels
+    )
 
 
 def fit_stepped(simulation: Simulation, constrained: bool, samples: int) -> Rotation:
@@ -108,30 +102,14 @@ def fit_stepped(simulation: Simulation, constrained: bool, samples: int) -> Rota
     return rotations.from_moments(moments, Support(tuple(range(steps))) if constrained else None)
 
 
-def _check_direction(direction: np.ndarray, steps: int) -> None:
-    if (stray := np.abs(direction[steps:]).max(initial=0.0)) > 1e-10:
-        raise ValueError(
-            "rotation breaks the support constraint: its direction must be zero on the variance's "
-            f"and any jumps' variables (all after the first {steps}), got entries up to {stray:.3g}"
-        )
-    walked = np.cumsum(direction[:steps])
-    if walked.min() < -1e-6 and walked.max() > 1e-6:
-        raise ValueError("rotation breaks the sign constraint: its loadings have both signs")
-
-
 def dense_sweep(simulation: Simulation) -> Sweep:
     """The sweep of one of the paper's methods, or of a given rotation."""
     request, dim, smooth = simulation.request, simulation.dim, simulation.smooth
-    steps, shocks, jumps = sweeps.variables(simulation.paths)
+    steps, principal = simulation.steps, lambda: sweeps.principal_components(simulation.paths)
     if request.rotation is not None:
         rotations.check_rotation(request.rotation, dim, request.settings.method)
         if smooth:
-            _check_direction(request.rotation.direction, steps)
-
-    def principal() -> np.ndarray:
-        check_dense(dim)
-        axes = layouts.brownian_axes(np.sqrt(simulation.paths.durations[0, 0]))
-        return np.asarray(scipy.linalg.block_diag(axes, axes[:shocks, :shocks], np.eye(jumps)))
+            sweeps.check_direction(request.rotation.direction, steps)
 
     def fit(constrained: bool) -> Rotation:
         return fit_stepped(simulation, constrained, PILOT)
@@ -176,7 +154,7 @@ def _is_elusive(simulation: Simulation) -> bool:
     points = point_sets.sobol(sweep.dim, request.settings.seed, point_sets.CONTROLS)
     forwards = sweep.paths(points, 512)[0, model.levels.values.size]
     noise = 2 * forwards.std() / len(forwards) ** 0.5 + 1e-6 * np.abs(forwards).mean()
-    return bool(abs(forwards.mean() - paths.forwards[0, 0].sum()) > noise)
+    return bool(abs(forwards.mean() - model.forwards[0, 0].sum()) > noise)
 
 
 def _sampled_below(model: SteppedAverages, elusive: bool) -> np.ndarray:
@@ -185,7 +163,7 @@ def _sampled_below(model: SteppedAverages, elusive: bool) -> np.ndarray:
     It is the side out of the money or, if the forward is `elusive`, the side that is bounded.
     """
     bounded = elusive and model.levels.payout == VANILLA
-    return 1.0 * (model.paths.forwards[0, 0].sum() >= model.levels.values[0] * (not bounded))
+    return 1.0 * (model.forwards[0, 0].sum() >= model.levels.values[0] * (not bounded))
 
 
 def _integrand(simulation: Simulation) -> Integrand:
@@ -194,7 +172,7 @@ def _integrand(simulation: Simulation) -> Integrand:
     elusive = controlled and _is_elusive(simulation)
     sweep = dense_sweep(simulation) if simulation.by_step else _learned_sweep(simulation, elusive)
     model = cast(SteppedAverages, sweep.model)
-    levels, forwards = model.levels, model.paths.forwards[0]
+    levels, forwards = model.levels, model.forwards[0]
     (scenarios, strikes), means = levels.values.shape, forwards.sum(axis=1)[:, None]
     scales = units(request, simulation.grid)
     in_units = mix[:outputs] * np.resize(scales, (outputs, 1))

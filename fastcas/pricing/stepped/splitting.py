@@ -13,7 +13,7 @@ from fastcas.pricing import grids
 from fastcas.pricing.request import Request
 from fastcas.pricing.stepped.integrals import Integrals
 from fastcas.pricing.stepped.remainder import Problems, Remainder
-from fastcas.pricing.stepped.scenarios import Grid, Marks, check_steps
+from fastcas.pricing.stepped.scenarios import Grid, Marks
 from fastcas.pricing.stepped.simulation import simulate
 
 # The first grid has at least this many steps, and this many a year up to the most.
@@ -36,7 +36,7 @@ def _counts(marks: Marks, has_shocks: bool) -> np.ndarray:
     # Coarser grids take the steps in fours, or in pairs. Many fixings are paired themselves.
     together = np.where(marks.times.shape[1] < wanted, 2, 1) if marks.dates else 4
     counts = together * grids.steps_to_reach(marks.durations(), wanted / together)
-    check_steps(counts)
+    grids.check_steps(counts)
     return np.asarray(counts)
 
 

@@ -3,20 +3,24 @@
 import math
 
 import numpy as np
+import scipy.linalg
 import scipy.special
 
+from fastcas.contracts.base import Claims
 from fastcas.kernels.averages import SteppedAverages
-from fastcas.kernels.diffusion import Diffusion, scratch_rows
+from fastcas.kernels.diffusion import Diffusion, walked_rows
 from fastcas.kernels.frame import Frame
-from fastcas.kernels.jumps import NO_JUMPS, Jumps
+from fastcas.kernels.jumps import NO_JUMPS, Jumps, jump_variables
 from fastcas.models.stochastic import Diffusions, step_address
 from fastcas.paths import layouts
 from fastcas.paths.launcher import Sweep
-from fastcas.pricing.request import Request
+from fastcas.pricing.request import Request, RequestFor
+from fastcas.pricing.stencils import Scenarios
 from fastcas.pricing.stepped.scenarios import Grid, Terms
-from fastcas.pricing.stepped.stencils import Scenarios
+from fastcas.rotation.moments import check_dense
 
 LEADING_JUMPS = 3  # The jumps' variables that come before the bridge's.
+_FEWEST_JUMPS = 0.1  # Rarer jumps are drawn this often on a whole path, and weighted.
 _FIRST_JUMPS = 0.1  # More in the first interval for theta, which rests on the jumps there.
 
 
@@ -26,12 +30,12 @@ def shares_of(forwards: np.ndarray) -> np.ndarray:
     return np.asarray(later / (np.abs(forwards).sum(axis=-1, keepdims=True) + 1e-300))
 
 
-def jump_law(request: Request[Diffusions], grid: Grid, expected: np.ndarray) -> Jumps:
-    """The law that draws so many jumps (rows,) on average, evenly in time."""
+def jump_law(names: tuple[str, ...], times: np.ndarray, expected: np.ndarray) -> Jumps:
+    """The law that draws so many jumps (rows,) on average, evenly up to the last of `times`."""
     if not np.count_nonzero(expected):
         return NO_JUMPS
-    by_time = grid.times * (expected / (grid.times[:, -1] + 1e-300))[:, None]
-    if "theta" in request.names:
+    by_time = times * (expected / (times[:, -1] + 1e-300))[:, None]
+    if "theta" in names:
         by_time += _FIRST_JUMPS
     most = by_time.max()
     counts = np.arange(int(most + 7 * math.sqrt(most) + 8))  # More has a chance below 1e-11.
@@ -39,29 +43,78 @@ def jump_law(request: Request[Diffusions], grid: Grid, expected: np.ndarray) -> 
     return Jumps(thresholds, by_time)
 
 
+def jumps_of_whole_paths(request: RequestFor[Claims, Diffusions], times: np.ndarray) -> Jumps:
+    """The model's own law, unless its jumps are too rare for a small sample to have any."""
+    expected = request.models.intensities * times[:, -1]
+    return jump_law(request.names, times, np.maximum(expected, _FEWEST_JUMPS * (expected > 0)))
+
+
 def diffusion(
-    request: Request[Diffusions], grid: Grid, scenarios: Scenarios, terms: Terms, jumps: Jumps
+    request: RequestFor[Claims, Diffusions],
+    scenarios: Scenarios,
+    parameters: np.ndarray,
+    durations: np.ndarray,
+    counts: np.ndarray,
+    jumps: Jumps,
+    exposures: np.ndarray,
 ) -> Diffusion:
-    """The kernel's paths. Each pre-integrates its own best direction."""
+    """The kernel's paths. Each pre-integrates its own best direction, given the `exposures`."""
     return Diffusion(
         step=step_address(request.models.kind, request.scheme),
-        parameters=terms.parameters,
-        durations=terms.durations,
-        forwards=terms.forwards,
-        counts=grid.counts,
+        parameters=parameters,
+        durations=durations,
+        counts=counts,
         strides=scenarios.strides,
         novel=scenarios.novel,
-        shocks=int(grid.counts[0].sum()) * request.models.has_shocks,
+        shocks=int(counts[0].sum()) * request.models.has_shocks,
         jumps=jumps,
-        direction=shares_of(terms.forwards[:, 0]),
+        direction=exposures,
         adaptive=True,
     )
 
 
+def averaged(
+    request: Request[Diffusions], grid: Grid, scenarios: Scenarios, terms: Terms, jumps: Jumps
+) -> Diffusion:
+    """The paths of an average's terms."""
+    law, exposures = (terms.parameters, terms.durations), shares_of(terms.forwards[:, 0])
+    return diffusion(request, scenarios, *law, grid.counts, jumps, exposures)
+
+
+def along(paths: Diffusion, direction: np.ndarray) -> Diffusion:
+    """The paths with one direction for all, which the frame must leave out. It may be zero."""
+    return paths._replace(direction=direction * np.ones(paths.direction.shape), adaptive=False)
+
+
 def variables(paths: Diffusion) -> tuple[int, int, int]:
     """How many increments the spot, the variance and the jumps have."""
-    most = paths.jumps.thresholds.shape[1]
-    return paths.counts.shape[1], paths.shocks, most and most + 1
+    return paths.counts.shape[1], paths.shocks, jump_variables(paths.jumps)
+
+
+def principal_components(paths: Diffusion) -> np.ndarray:
+    """The paper's PCA construction, for paths whose every step is an interval."""
+    _, shocks, jumps = sizes = variables(paths)
+    check_dense(sum(sizes))
+    axes = layouts.brownian_axes(np.sqrt(paths.durations[0, 0]))
+    return np.asarray(scipy.linalg.block_diag(axes, axes[:shocks, :shocks], np.eye(jumps)))
+
+
+def check_direction(direction: np.ndarray, steps: int) -> None:
+    """Refuse a given direction that moves anything but the spot's own noise, or both ways."""
+    if (stray := np.abs(direction[steps:]).max(initial=0.0)) > 1e-10:
+        raise ValueError(
+            "rotation breaks the support constraint: its direction must be zero on the variance's "
+            f"and any jumps' variables (all after the first {steps}), got entries up to {stray:.3g}"
+        )
+    walked = np.cumsum(direction[:steps])
+    if walked.min() < -1e-6 and walked.max() > 1e-6:
+        raise ValueError("rotation breaks the sign constraint: its loadings have both signs")
+
+
+def path_cost(paths: Diffusion) -> int:
+    """About how many operations a path's walks take."""
+    walks = np.count_nonzero(paths.novel[: len(paths.strides)])
+    return int(walks * (150 * paths.shocks + 60 * paths.counts.shape[1]))
 
 
 def bridge(paths: Diffusion) -> Frame:
@@ -79,8 +132,5 @@ def sweep_of(frame: Frame, model: SteppedAverages) -> Sweep:
     """The sweep of a model on a frame."""
     paths, strikes = model.paths, model.levels.values.shape[1]
     scenarios, intervals = len(paths.strides), paths.counts.shape[1]
-    walks = np.count_nonzero(paths.novel[:scenarios])
-    cost = walks * (150 * paths.shocks + 60 * intervals) + scenarios * (
-        20 * intervals + 600 * strikes
-    )
-    return Sweep(frame, model, scenarios * (strikes + 2), cost, intervals, scratch_rows(intervals))
+    cost = path_cost(paths) + scenarios * (40 * intervals + 600 * strikes)
+    return Sweep(frame, model, scenarios * (strikes + 2), cost, intervals, walked_rows(intervals))

@@ -24,7 +24,7 @@ PARAMETERS = {
 # it often enough. An integral is smooth and has no noise, so it takes the last.
 _BUMP, _WIDE_BUMP, _FINE_BUMP = 2e-3, 5e-2, 3e-5
 # Weights by the number of bumps.
-_FIRST, _SECOND = {1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0}
+FIRST, SECOND = {1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0}
 _FIRST_OF_FIVE = {2: -1 / 12, 1: 8 / 12, -1: -8 / 12, -2: 1 / 12}
 _SECOND_OF_FIVE = {2: -1 / 12, 1: 16 / 12, 0: -30 / 12, -1: 16 / 12, -2: -1 / 12}
 # Under any correlation the spot is a martingale, so its twins under these are controls. They span
@@ -39,6 +39,7 @@ class Scenario(NamedTuple):
     bump: float = 0.0
     stride: int = 1  # steps that are taken as one
     rho: float | None = None
+    assets: tuple[int, ...] = ()  # those whose spot or volatility is bumped, if not the only one
 
     def law(self) -> tuple[float, ...]:
         """What the growths' law depends on. The spot and the rate move only the forwards."""
@@ -64,7 +65,7 @@ class Stencils(NamedTuple):
     outputs: int  # rows that are not controls
 
 
-_Stencil = dict[Scenario, float]
+Stencil = dict[Scenario, float]
 
 
 @functools.lru_cache(maxsize=256)
@@ -78,16 +79,19 @@ def listed(each: tuple[Scenario, ...]) -> Scenarios:
     return Scenarios(each, bumps, np.array(strides), np.array(novel), np.array(plain))
 
 
-def _gathered(stencils: list[_Stencil], outputs: int, strides: set[int]) -> Stencils:
+def gathered(stencils: list[Stencil], outputs: int, strides: set[int]) -> Stencils:
+    """Stencils as one matrix. Each of the `strides` has a scenario with no bump."""
     needed = [*(Scenario(stride=stride) for stride in strides), *(s for e in stencils for s in e)]
     each = tuple(sorted(dict.fromkeys(needed), key=Scenario.law))
-    mix = np.array([[stencil.get(s, 0.0) for s in each] for stencil in stencils])
+    mix, columns = np.zeros((len(stencils), len(each))), {s: i for i, s in enumerate(each)}
+    for row, stencil in enumerate(stencils):
+        mix[row, [columns[s] for s in stencil]] = list(stencil.values())
     return Stencils(listed(each), mix, outputs)
 
 
 def _difference(
     name: str, bump: float, first: dict[int, float], second: dict[int, float]
-) -> _Stencil:
+) -> Stencil:
     if name == "price":
         return {Scenario(): 1.0}
     order, weights = (2, second) if name == "gamma" else (1, first)
@@ -97,7 +101,14 @@ def _difference(
     }
 
 
-def _over_grids(stencils: list[_Stencil], rule: dict[int, float]) -> list[_Stencil]:
+def moved_times(times: np.ndarray, first: np.ndarray | float, bumps: np.ndarray) -> np.ndarray:
+    """Times under `bumps` (..., BUMPED). Time passes at the expense of those before `first`."""
+    early = (1 - times / (first + 1e-300)).clip(0)
+    return np.asarray(times * (1 + bumps[..., STRETCH, None]) + early * bumps[..., ELAPSED, None])
+
+
+def over_grids(stencils: list[Stencil], rule: dict[int, float]) -> list[Stencil]:
+    """Each stencil as a sum over grids, given the weight of each stride."""
     return [
         {
             s._replace(stride=k): share * weight
@@ -117,13 +128,11 @@ def on_paths(
     That is the error left by a scheme of weak order one, which the default steps fall to when the
     variance reaches zero. At order two it is three times the error.
     """
-    outputs = [
-        _difference(name, _BUMP if smooth else _WIDE_BUMP, _FIRST, _SECOND) for name in names
-    ]
+    outputs = [_difference(name, _BUMP if smooth else _WIDE_BUMP, FIRST, SECOND) for name in names]
     twins = [{Scenario(rho=rho): 1.0} for rho in _TWIN_CORRELATIONS if twinned]
     if gridded:
-        outputs, twins = (each + _over_grids(each, {1: 1.0, 2: -1.0}) for each in (outputs, twins))
-    return _gathered(outputs + twins, len(outputs), {1})
+        outputs, twins = (each + over_grids(each, {1: 1.0, 2: -1.0}) for each in (outputs, twins))
+    return gathered(outputs + twins, len(outputs), {1})
 
 
 @functools.lru_cache(maxsize=256)
@@ -132,11 +141,11 @@ def on_integrals(names: tuple[str, ...], continuous: bool) -> Stencils:
     outputs = [
         _difference(name, _BUMP, _FIRST_OF_FIVE, _SECOND_OF_FIVE)
         if PARAMETERS.get(name) == SPOT
-        else _difference(name, _FINE_BUMP, _FIRST, _SECOND)
+        else _difference(name, _FINE_BUMP, FIRST, SECOND)
         for name in names
     ]
     strides = (1, 2, 4) if continuous else (1,)
     if continuous:
         rules = (dict(zip(strides, rule, strict=True)) for rule in Extrapolation.RULES)
-        outputs = [stencil for rule in rules for stencil in _over_grids(outputs, rule)]
-    return _gathered(outputs, len(outputs), set(strides))
+        outputs = [stencil for rule in rules for stencil in over_grids(outputs, rule)]
+    return gathered(outputs, len(outputs), set(strides))

@@ -1,0 +1,224 @@
+"""The autocallable note."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from fastcas import _checks
+from fastcas.contracts.base import (
+    INSTANT,
+    MAX_MATURITY,
+    Claims,
+    Contract,
+    as_lists,
+    monitoring_times,
+)
+from fastcas.contracts.script import CERTAIN, Event, Script
+from fastcas.inputs.arguments import (
+    LARGEST,
+    MAX_ASSETS,
+    MAX_DATES,
+    Columns,
+    Dates,
+    Flag,
+    List,
+    Number,
+    Times,
+)
+from fastcas.inputs.batch import require
+from fastcas.inputs.curve import Numbers
+
+_MOST_REMEMBERED = 400  # Observations of a note with memory, whose cost grows as their square.
+
+
+@dataclasses.dataclass
+class Notes(Claims):
+    """Notes of one shape. Arrays are (rows,) unless marked."""
+
+    observations: np.ndarray  # (rows, observations), as are the next two
+    call_levels: np.ndarray  # LARGEST where there is no call
+    call_amounts: np.ndarray
+    references: np.ndarray  # (rows, assets or 1)
+    notional: np.ndarray
+    coupon: np.ndarray
+    coupon_level: np.ndarray
+    memory: bool
+    missed_coupons: np.ndarray
+    knock_in_level: np.ndarray | None  # None if it is knocked in
+    knock_in_times: np.ndarray | None  # (rows, dates); None if continuous
+    put_strike: np.ndarray
+
+    def write(self, script: Script) -> None:
+        if (count := self.references.size) not in (1, len(script.spots)):
+            raise ValueError(f"reference has {count} values, and spot has {len(script.spots)}")
+        script.observe(np.ones(len(script.spots)) / self.references[0], "worst")
+        alive, coupon, end = CERTAIN, self.coupon.item(), self.maturity.item()
+        # Coupons that may still be paid: each one's size, and the event that it has not been yet.
+        owed = [(coupon * self.missed_coupons.item(), CERTAIN)]
+        schedule = zip(self.observations[0], self.call_levels[0], self.call_amounts[0], strict=True)
+        for time, level, amount in schedule:
+            worst = script.basket(time)
+            if coupon and not alive.impossible:
+                due = (
+                    script.above(worst, self.coupon_level.item()) if self.coupon_level else CERTAIN
+                )
+                paying, owed = script.both(alive, due), [*owed, (coupon, CERTAIN)]
+                for size, unpaid in owed:
+                    script.pay(script.both(paying, unpaid), time, size)
+                missed = Event(high=due.low)
+                owed = [(size, script.both(unpaid, missed)) for size, unpaid in owed * self.memory]
+                owed = [(size, unpaid) for size, unpaid in owed if size and not unpaid.impossible]
+            if level < LARGEST and not alive.impossible:
+                called = script.above(worst, level)
+                script.pay(script.both(alive, called), time, amount)
+                alive = script.both(alive, Event(high=called.low))
+        script.pay(alive, end, self.notional.item())
+        if not alive.impossible:
+            last, strike = script.basket(end), self.put_strike.item()
+            losing = script.both(
+                script.both(alive, script.below(last, strike)), self._knocked_in(script)
+            )
+            script.pay(losing, end, self.notional.item() / strike, last._replace(constant=-strike))
+
+    def _knocked_in(self, script: Script) -> Event:
+        if self.knock_in_level is None:
+            return CERTAIN
+        level, times = self.knock_in_level.item(), self.knock_in_times
+        if times is not None:
+            return Event(high=script.stays(np.unique(times), level, over=True, strictly=False).low)
+        grid = np.append(0.0, script.grid(self.maturity.item()))
+        return Event(high=script.never_touches(grid, level, over=True).low)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Autocallable(Contract[Notes], name="autocallable"):
+    """A note on ``P``, the least of ``spot / reference``, that ends early if ``P`` is high enough.
+
+    At each observation while it lives, it pays the coupon if ``P >= coupon_level``. Then, if ``P``
+    is at or above that date's autocall level, it pays that date's amount and ends. If never called
+    it pays `notional` at the last observation, times ``min(1, P / put_strike)`` if knocked in.
+
+    Parameters
+    ----------
+    observations : sequence of float
+        The times to come, increasing. One at 0 is today's.
+    reference : float or sequence of float
+        The price that each asset is measured against.
+    autocall_levels : float, or sequence of float or None
+        One for all observations, or one for each. None is no call on that date.
+    autocall_amounts : float or sequence of float
+    notional : float
+    coupon : float
+        An amount, not a rate.
+    coupon_level : float
+    memory : bool
+        Whether a coupon brings every one that was missed since the last one paid.
+    knock_in_level : float, optional
+        The note is knocked in if ``P`` is below this on a monitored date; always, if it is None.
+    knock_in_monitoring : int, sequence of float, or "continuous", optional
+        A schedule up to the last observation. The default is that date alone.
+    put_strike : float
+    knocked_in : bool
+        Whether a note in progress has already knocked in.
+    missed_coupons : int
+        How many coupons a note in progress, with memory, has missed since the last one paid.
+
+    Examples
+    --------
+    >>> import fastcas as fc
+    >>> note = fc.Autocallable([1, 2], 4000, autocall_levels=1.0, autocall_amounts=[110, 120])
+    >>> round(fc.price(note, fc.BlackScholes(3500, 0.3, rate=0.04)).value, 2)
+    83.06
+    """
+
+    observations: Numbers
+    reference: float | Numbers
+    _: dataclasses.KW_ONLY
+    autocall_levels: float | Sequence[float | None] | np.ndarray
+    autocall_amounts: float | Numbers
+    notional: float = 100.0
+    coupon: float = 0.0
+    coupon_level: float = 0.0
+    memory: bool = False
+    knock_in_level: float | None = None
+    knock_in_monitoring: int | Numbers | Literal["continuous"] | None = None
+    put_strike: float = 1.0
+    knocked_in: bool = False
+    missed_coupons: int = 0
+
+    _ARGUMENTS: ClassVar = {
+        "observations": Times(0.0, MAX_MATURITY),
+        "reference": Number(1 / LARGEST, LARGEST, most=MAX_ASSETS),
+        "autocall_levels": List(0.0, LARGEST, most=MAX_DATES, gap=LARGEST),
+        "autocall_amounts": List(-LARGEST, LARGEST, most=MAX_DATES, gap=-LARGEST),
+        "notional": Number(-LARGEST, LARGEST),
+        "coupon": Number(-LARGEST, LARGEST),
+        "coupon_level": Number(0.0, LARGEST),
+        "memory": Flag(),
+        "knock_in_level": Number(0.0, LARGEST, optional=True),
+        "knock_in_monitoring": Dates(optional=True),
+        "put_strike": Number(high=LARGEST, positive=True),
+        "knocked_in": Flag(),
+        "missed_coupons": Number(0.0, 1e9),
+    }
+
+    @classmethod
+    def _batched(cls, columns: Columns) -> Notes:
+        times, missed = _observations(columns["observations"]), columns["missed_coupons"]
+        end, memory = times[:, -1], Flag.holds(columns["memory"])
+        levels, amounts = (_for_each(name, columns, times) for name in _CALLS)
+        require(
+            (amounts > -LARGEST) | (levels == LARGEST),
+            lambda _: ValueError("autocall_amounts may be None only where autocall_levels is"),
+        )
+        rule = "be a whole number" if memory else "be 0 for a note without memory"
+        require(
+            missed % 1 == 0 if memory else missed == 0,
+            lambda i: _checks.refuse("missed_coupons", rule, missed[i]),
+        )
+        if memory and times.shape[1] > _MOST_REMEMBERED:
+            rule = f"be at most {_MOST_REMEMBERED} for a note with memory"
+            raise _checks.refuse("the number of observations", rule, times.shape[1])
+        schedule, level = columns["knock_in_monitoring"], columns["knock_in_level"]
+        if schedule is not None and level is None:
+            raise ValueError("knock_in_monitoring needs a knock_in_level")
+        schedule = end if schedule is None else schedule
+        watched = monitoring_times("knock_in_monitoring", schedule, end, "the last observation")
+        return Notes(
+            maturity=end,
+            observations=times,
+            call_levels=levels,
+            call_amounts=amounts,
+            references=as_lists(columns["reference"]),
+            notional=columns["notional"],
+            coupon=columns["coupon"],
+            coupon_level=columns["coupon_level"],
+            memory=memory,
+            missed_coupons=missed,
+            knock_in_level=None if Flag.holds(columns["knocked_in"]) else level,
+            knock_in_times=watched,
+            put_strike=columns["put_strike"],
+        )
+
+
+_CALLS = ("autocall_levels", "autocall_amounts")
+
+
+def _observations(column: np.ndarray) -> np.ndarray:
+    times = as_lists(column)
+    if not times.size:
+        raise _checks.refuse("observations", "not be empty", ())
+    require(np.diff(times) > 0, lambda i: _checks.refuse("observations", "be increasing", times[i]))
+    return np.asarray(times * (times >= INSTANT))
+
+
+def _for_each(name: str, columns: Columns, times: np.ndarray) -> np.ndarray:
+    """A column with one value for all observations, or one for each."""
+    values = columns[name]
+    if values.ndim > 1 and values.shape != times.shape:
+        raise ValueError(
+            f"{name} has {values.shape[1]} values, and observations has {times.shape[1]}"
+        )
+    return np.asarray(as_lists(values) + 0 * times)

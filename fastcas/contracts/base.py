@@ -1,0 +1,95 @@
+"""What every contract has: a name in books, a maturity, and a way to say what it pays."""
+
+import dataclasses
+
+import numpy as np
+
+from fastcas import _checks
+from fastcas.contracts.script import Script
+from fastcas.inputs.arguments import BatchType, Described, defaults_of
+from fastcas.inputs.batch import Batch, require
+
+MAX_MATURITY = 1000.0
+INSTANT = 1e-12  # A time below this, about 30 microseconds, is now but for rounding.
+# A date may pass maturity by this share, as when one is a float32 or is a sum of steps.
+_OVERSHOOT = 2.0**-23
+
+
+@dataclasses.dataclass
+class Claims(Batch):
+    """Contracts of one shape. A row is a ladder: `rungs` contracts that share their paths."""
+
+    maturity: np.ndarray  # (rows,): the last payment
+
+    @property
+    def rungs(self) -> int:
+        """How many contracts a row has."""
+        return 1
+
+    @property
+    def scripted(self) -> bool:
+        """Whether they are priced from what `write` says. Options on a mean have faster ways."""
+        return True
+
+    @property
+    def never_negative(self) -> bool:
+        """Whether it is known that no price is below 0."""
+        return False
+
+    def write(self, script: Script) -> None:
+        """Say what the only row pays."""
+        raise NotImplementedError
+
+    def settled(self, spots: np.ndarray) -> "Claims":
+        """The only row in a simpler form, if today's prices (assets,) have given it one."""
+        return self
+
+
+class Contract(Described[BatchType]):
+    """The base of the contracts. A subclass's `name` is its value in a `contract` column."""
+
+    def __init_subclass__(cls, name: str = "") -> None:
+        super().__init_subclass__()
+        if name:
+            CONTRACTS[name] = cls  # type: ignore[assignment]
+
+    def __repr__(self) -> str:
+        return shown_if_set(self)
+
+
+CONTRACTS: dict[str, type[Contract[Claims]]] = {}
+
+
+def shown_if_set(single: Described[Batch]) -> str:
+    """A repr without the arguments that are at their defaults."""
+    defaults, fields = defaults_of(type(single)), single._arguments().items()
+    shown = (f"{n}={v!r}" for n, v in fields if n not in defaults or v != defaults[n])
+    return f"{type(single).__name__}({', '.join(shown)})"
+
+
+def as_lists(column: np.ndarray) -> np.ndarray:
+    """A column with a list in each row. One number alone is a list of one."""
+    return column if column.ndim > 1 else column[:, None]
+
+
+def not_after(name: str, times: np.ndarray, end: np.ndarray, what: str = "maturity") -> np.ndarray:
+    """Times (rows, dates) in order, with those within rounding of now or of `end` moved there."""
+    times, latest = np.sort(as_lists(times), axis=1), end[:, None]
+    require(
+        times[:, -1:] <= latest * (1 + _OVERSHOOT) + INSTANT,
+        lambda i: _checks.refuse(name, f"not be after {what} = {end[i]:g}", times[i, -1]),
+    )
+    return np.asarray(np.minimum(times, latest) * (times >= INSTANT))
+
+
+def monitoring_times(
+    name: str, given: int | str | np.ndarray, end: np.ndarray, what: str = "maturity"
+) -> np.ndarray | None:
+    """A schedule's times (rows, dates), or None if it is continuous."""
+    if isinstance(given, str):
+        return None
+    if not np.size(given) or (isinstance(given, int) and not given):
+        raise _checks.refuse(name, "have at least one date", given if np.size(given) else ())
+    if isinstance(given, int):
+        return np.asarray(end[:, None] * (np.arange(1, given + 1) / given))
+    return not_after(name, given, end, what)

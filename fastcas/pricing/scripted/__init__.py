@@ -1,0 +1,1 @@
+"""Contracts that say what they pay in a script: barriers, lookbacks, worst-ofs and notes."""

@@ -1,0 +1,69 @@
+"""Assemble a contract's script into the kernel's program, for each of some scenarios."""
+
+import numpy as np
+
+from fastcas.contracts.script import COMBINED, ONE, Clock, Script
+from fastcas.kernels import intervals
+from fastcas.kernels.intervals import UNIT, Program
+from fastcas.pricing.request import AnyRequest
+from fastcas.pricing.scripted.differences import Differences
+from fastcas.pricing.scripted.timeline import SAME_TIME, Timeline
+from fastcas.pricing.stencils import ELAPSED, RATE, STRETCH, moved_times
+
+
+def written(request: AnyRequest, clock: Clock) -> Script:
+    """The script of a request's only row."""
+    request.contracts.write(script := Script(request.models.spots[0], clock))
+    return script
+
+
+def _table(script: Script, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """The operations' rows, their terms' lines, and how many lines there are."""
+    each, rows, end = len(times) + 1, [], 0
+    first_combined = UNIT + 1 + len(script.spots) * each
+    for code, target, event, value, *_ in script.operations:
+        first, end = end, end + (len(value.times) if value else 0)
+        target = first_combined + COMBINED - target if code == intervals.COMBINE else target
+        rows.append(
+            (code, target, *event, first, end, *((value.wide, value.way) if value else (0, 0)))
+        )
+    values = [operation.value for operation in script.operations if operation.value]
+    read = np.concatenate([[], *(value.times for value in values)])
+    assets = np.concatenate([np.empty(0, int), *(value.assets for value in values)])
+    dates = np.where(read > 0, 1 + times.searchsorted(read - SAME_TIME * times[-1]), 0)
+    others = np.where(assets == ONE, UNIT, first_combined + COMBINED - assets)
+    lines = np.where(assets < 0, others, UNIT + 1 + assets * each + dates.clip(None, each - 1))
+    table = np.array(rows, np.int64).reshape(-1, len(intervals.COLUMNS))
+    return table, lines, first_combined + script.combined
+
+
+def _discounted(request: AnyRequest, script: Script, first: float, bumps: np.ndarray) -> np.ndarray:
+    """The operations' numbers (scenarios, operations), with amounts discounted."""
+    numbers = np.array([operation.number for operation in script.operations])
+    times = np.array([0.0, *(operation.paid_at or 0.0 for operation in script.operations)])
+    times = moved_times(times, first, bumps)
+    rates = request.models.rate.integral(times.reshape(1, -1)).reshape(times.shape)
+    rates += bumps[:, RATE, None] * times
+    return np.asarray(numbers * np.exp(rates[:, :1] - rates[:, 1:]))
+
+
+def assemble(
+    request: AnyRequest, draft: Script, timeline: Timeline, differences: Differences
+) -> Program:
+    """The program. What is continuous is written anew for each grid, with the same operations."""
+    bumps, strides = differences.bumps[:, 0], differences.scenarios.strides
+    scripts, variants = [draft], np.zeros(len(bumps), np.int64)
+    if draft.needs.continuous:
+        clocks = np.column_stack([strides, bumps[:, ELAPSED], bumps[:, STRETCH]])
+        clocks, variants = np.unique(clocks, axis=0, return_inverse=True)
+        scripts = [written(request, Clock(timeline.times, int(s), *moved)) for s, *moved in clocks]
+    table, lines, all_lines = _table(scripts[0], timeline.times)
+    numbers, coefficients = np.empty((len(bumps), len(table))), np.empty((len(scripts), len(lines)))
+    for variant, script in enumerate(scripts):
+        own = variants == variant
+        numbers[own] = _discounted(request, script, timeline.first, bumps[own])
+        values = (operation.value for operation in script.operations if operation.value)
+        coefficients[variant] = np.concatenate([[], *(value.coefficients for value in values)])
+    logarithms = np.log(np.abs(coefficients) + 1e-300)
+    sizes = (all_lines, scripts[0].thresholds, request.rungs)
+    return Program(table, numbers, lines, variants.ravel(), coefficients, logarithms, *sizes)

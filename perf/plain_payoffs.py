@@ -1,0 +1,133 @@
+"""What path-dependent contracts pay on given paths, in plain NumPy. It shares no code with fastcas.
+
+Contracts and models are fastcas's objects, of which only the fields are read. Schedules are
+discrete, and a model is Black-Scholes with constant parameters.
+"""
+
+import numpy as np
+import scipy.special
+import scipy.stats
+
+
+def times_of(schedule, end):
+    if isinstance(schedule, int):
+        return end * np.arange(1, schedule + 1) / schedule
+    return np.array([end] if schedule is None else schedule)
+
+
+def dates_of(contract):
+    """Every time after today that a contract reads."""
+    if hasattr(contract, "observations"):
+        end = contract.observations[-1]
+        read = [contract.observations, times_of(contract.knock_in_monitoring, end)]
+    else:
+        end = contract.maturity
+        read = [times_of(contract.fixings, end), [end] * (contract.payoff == "average_strike")]
+        read += [times_of(contract.barrier.monitoring, end)] if contract.barrier else []
+    times = np.unique(np.concatenate(read).round(12))
+    return times[times > 0]
+
+
+def _note(note, value_at, rate):
+    end = note.observations[-1]
+    alive, owed, total = np.ones(len(value_at([end]))), float(note.missed_coupons), 0.0
+    count = len(note.observations)
+    levels, amounts = (
+        each if isinstance(each, tuple) else (each,) * count
+        for each in (note.autocall_levels, note.autocall_amounts)
+    )
+    for time, level, amount in zip(note.observations, levels, amounts, strict=True):
+        worst = value_at([time])[:, 0]
+        due = worst >= note.coupon_level
+        paid = alive * due * note.coupon * (1 + owed)
+        owed = (owed + 1) * ~due * note.memory
+        if level is not None:
+            paid, alive = paid + alive * (worst >= level) * amount, alive * (worst < level)
+        total = total + np.exp(-rate * time) * paid
+    knocked = True
+    if note.knock_in_level is not None and not note.knocked_in:
+        knocked = (
+            value_at(times_of(note.knock_in_monitoring, end)).min(axis=1) < note.knock_in_level
+        )
+    share = np.where(knocked, np.minimum(1, worst / note.put_strike), 1)
+    return total + np.exp(-rate * end) * alive * note.notional * share
+
+
+def _option(option, value_at, rate):
+    end = option.maturity
+    fixed = value_at(times_of(option.fixings, end))
+    fixed = np.hstack([fixed, np.tile(option.past_fixings, (len(fixed), 1))])
+    averages = {"arithmetic": np.mean, "geometric": scipy.stats.gmean, "max": np.max, "min": np.min}
+    average = averages[option.average](fixed, axis=1)
+    if option.payoff == "average_strike":
+        excess = value_at([end])[:, 0] - average
+    else:
+        excess = average - option.strike
+    if option.payoff == "digital":
+        payoff = 1.0 * ((excess >= 0) == (option.kind == "call"))
+    else:
+        payoff = np.maximum(excess if option.kind == "call" else -excess, 0)
+    if not (barrier := option.barrier):
+        return np.exp(-rate * end) * payoff
+    times = np.sort(times_of(barrier.monitoring, end))
+    watched = value_at(times)
+    hits = watched <= (-np.inf if barrier.lower is None else barrier.lower)
+    hits |= watched >= (np.inf if barrier.upper is None else barrier.upper)
+    hit = hits.any(axis=1)
+    if barrier.knock == "in":
+        return np.exp(-rate * end) * np.where(hit, payoff, barrier.rebate)
+    rebates = barrier.rebate * np.exp(-rate * times[hits.argmax(axis=1)])
+    return np.where(hit, rebates, np.exp(-rate * end) * payoff)
+
+
+def payoffs(contract, spots, paths, rate):
+    """The discounted payoffs on `paths` (n, assets, dates), whose dates are `dates_of`."""
+    dates, is_note = np.append(0, dates_of(contract)), hasattr(contract, "observations")
+    if is_note:
+        weights, basket = 1 / np.asarray(contract.reference), "worst"
+    else:
+        default = 1 / len(spots) if contract.basket == "sum" else 1.0
+        weights, basket = np.asarray(contract.weights or default), contract.basket
+    weights, combine = (
+        weights * np.ones(len(spots)),
+        {"sum": np.sum, "worst": np.min, "best": np.max},
+    )
+    values = np.empty((len(paths), len(dates)))
+    values[:, 0] = combine[basket](weights * spots)
+    values[:, 1:] = combine[basket](weights[:, None] * paths, axis=1)
+
+    def value_at(times):
+        return values[:, dates.searchsorted(np.round(times, 12))]
+
+    return (_note if is_note else _option)(contract, value_at, rate)
+
+
+def lognormal(model, times):
+    """The spots, and the means (assets * dates,) and covariance of the prices' logarithms."""
+    spots = np.atleast_1d(model.spot)
+    vols, yields = (np.multiply(each, np.ones(len(spots))) for each in (model.vol, model.dividend))
+    correlation = np.where(np.eye(len(spots)), 1.0, model.correlation or 0.0)
+    means = np.log(spots)[:, None] + np.outer(model.rate - yields - vols**2 / 2, times)
+    return (
+        spots,
+        means.ravel(),
+        np.kron(np.outer(vols, vols) * correlation, np.minimum.outer(times, times)),
+    )
+
+
+def on_principal_components(contract, model, n, seed, spot_factors=(1.0,)):
+    """The mean payoff on n scrambled Sobol' points, with the spots times each of some factors."""
+    spots, means, covariance = lognormal(model, dates_of(contract))
+    values, vectors = np.linalg.eigh(covariance)
+    factor = (vectors * np.sqrt(values.clip(0)))[:, ::-1]
+    points, total, piece = scipy.stats.qmc.Sobol(len(means), seed=seed), 0.0, min(n, 2**12)
+    for _ in range(n // piece):
+        normals = scipy.special.ndtri(points.random(piece).clip(1e-16))
+        paths = np.exp(means + normals @ factor.T).reshape(piece, len(spots), -1)
+        total += np.array(
+            [
+                payoffs(contract, spots * each, paths * np.reshape(each, (-1, 1)), model.rate).sum()
+                for each in spot_factors
+            ]
+        )
+    return total / n
