@@ -5,7 +5,10 @@ import dataclasses
 import bates_truth
 import numpy as np
 import plain_numpy
+import plain_payoffs
 import truth
+
+BARRIER = 90.0
 
 
 @dataclasses.dataclass
@@ -23,6 +26,10 @@ class Case:
     heston: tuple = ()  # v0, kappa, theta, sigma, rho
     target: float = 1e-4
     aim: int = 20
+    rival: str = ""  # the peer that the aim is for, if not the fastest
+    # In place of calls on the average: "down-and-out" calls at BARRIER, watched on each fixing;
+    # "worst-of" puts; or a "note" observed on each fixing, whose knock-in levels are the strikes.
+    product: str = "average"
 
     @property
     def matrix(self):
@@ -36,16 +43,49 @@ class Case:
         """The option and the model of fastcas."""
         import fastcas as fc  # A peer's environment may not have it.
 
-        option = fc.Option(strike, self.maturity, fixings=self.fixings, weights=self.weights)
+        if self.product == "average":
+            option = fc.Option(strike, self.maturity, fixings=self.fixings, weights=self.weights)
+        elif self.product == "down-and-out":
+            barrier = fc.Barrier(BARRIER, monitoring=self.fixings)
+            option = fc.Option(strike, self.maturity, barrier=barrier)
+        elif self.product == "worst-of":
+            option = fc.Option(strike, self.maturity, kind="put", basket="worst")
+        else:
+            dates = self.maturity * np.arange(1, self.fixings + 1) / self.fixings
+            terms = {"coupon": 2, "coupon_level": 0.7, "knock_in_level": strike / 100}
+            option = fc.Autocallable(dates, 100, autocall_levels=1, autocall_amounts=100, **terms)
         if self.heston:
             return option, fc.Heston(self.spots[0], *self.heston, rate=self.rate)
         return option, fc.BlackScholes(
             self.spots, self.vols, correlation=self.correlation, rate=self.rate
         )
 
+    def by_quadrature(self, strike, fineness):
+        """A down-and-out call or a worst-of put, without paths."""
+        if self.product == "worst-of":
+            market = (self.vols, self.correlation, self.rate)
+            return truth.worst_of_put(
+                self.spots, strike, self.maturity, *market, int(24 * fineness)
+            )
+        contract = (strike, BARRIER, self.maturity, self.fixings)
+        return truth.down_and_out(*self.spots, *contract, *self.vols, self.rate, fineness)
+
     def references(self):
         """Each strike's value and the largest standard error, without fastcas."""
         contract = (self.maturity, self.fixings)
+        if self.product in ("down-and-out", "worst-of"):
+            return [self.by_quadrature(k, 4.0) for k in self.strikes], 0.0
+        if self.product == "note":
+            runs = np.array(
+                [
+                    [
+                        plain_payoffs.plain_price(*self.contract(k), 2**19, 1000 + s)[0]
+                        for s in range(16)
+                    ]
+                    for k in self.strikes
+                ]
+            )
+            return list(runs.mean(axis=1)), runs.std(axis=1, ddof=1).max() / 4
         if self.heston:
             times = self.maturity * np.arange(1, self.fixings + 1) / self.fixings
             values, errors = bates_truth.asian(self.strikes, times, self.heston, self.rate)[:, 0]
@@ -68,6 +108,7 @@ class Case:
 
 
 NEAR = (85.0, 92.0, 100.0, 107.0, 115.0)
+TRIO = {"spots": (100.0,) * 3, "vols": (0.2, 0.25, 0.3), "correlation": 0.5, "rate": 0.03}
 CASES = {
     "Asian, 36 fixings": Case(NEAR, 1.0, 36, aim=100),
     "Asian, 252 fixings": Case(NEAR, 1.0, 252, aim=100),
@@ -82,7 +123,16 @@ CASES = {
         (-10.0, -5.0, 0.0, 5.0, 10.0), 1.0, 32, (100.0, 100.0), (0.2, 0.2), (1.0, -1.0), -0.5
     ),
     "Heston Asian, 36 fixings": Case(
-        NEAR, 1.0, 36, heston=(0.04, 1.5, 0.04, 0.5, -0.7), target=2e-3, aim=30
+        NEAR, 1.0, 36, heston=(0.04, 1.5, 0.04, 0.5, -0.7), target=2e-3
+    ),
+    "down-and-out call, 50 dates": Case(
+        NEAR, 1.0, 50, target=2e-3, aim=100, rival="QuantLib Sobol'", product="down-and-out"
+    ),
+    "worst-of-3 put": Case(
+        NEAR, 1.0, 1, **TRIO, aim=100, rival="QuantLib Sobol'", product="worst-of"
+    ),
+    "worst-of-3 note, 12 dates": Case(
+        (50.0, 55.0, 60.0, 65.0, 70.0), 3.0, 12, **TRIO, target=1e-2, product="note"
     ),
 }  # fmt: skip
 # v0, kappa, theta, sigma, rho and the rate: mild, like an equity index, rough, and skewed upward.

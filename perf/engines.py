@@ -6,7 +6,9 @@ environment has only some of the libraries.
 
 import numpy as np
 import plain_numpy
+import plain_payoffs
 import truth
+from cases import BARRIER
 
 ENGINES = {}
 POINTS = [2**k for k in range(5, 25)]
@@ -18,15 +20,19 @@ def engine(name, efforts, applies):
 
 
 def single(case):
-    return len(case.spots) == 1 and not case.heston
+    return len(case.spots) == 1 and gaussian(case)
 
 
 def basket(case):
-    return len(case.spots) > 1 and case.fixings == 1
+    return len(case.spots) > 1 and case.fixings == 1 and gaussian(case)
 
 
 def gaussian(case):
-    return not case.heston
+    return case.product == "average" and not case.heston
+
+
+def has_quadrature(case):
+    return case.product in ("down-and-out", "worst-of")
 
 
 @engine("fastcas", [1], lambda case: True)
@@ -48,6 +54,16 @@ def fastcas_fixed(case, strike, n, seed):
 def density_recursion(case, strike, fineness, _):
     contract = (case.spots[0], strike, case.maturity, case.fixings, case.vols[0], case.rate)
     return truth.asian(*contract, fineness=fineness)
+
+
+@engine("quadrature in NumPy", np.arange(0.3, 4, 0.1), has_quadrature)
+def quadrature(case, strike, fineness, _):
+    return case.by_quadrature(strike, fineness)
+
+
+@engine("principal components in NumPy", POINTS, lambda case: case.product != "average")
+def principal_components(case, strike, n, seed):
+    return plain_payoffs.plain_price(*case.contract(strike), n, seed)[0]
 
 
 @engine("the paper in NumPy", POINTS, gaussian)
@@ -85,7 +101,12 @@ class QuantLibCase:
         ]
         payoff = ql.PlainVanillaPayoff(ql.Option.Call, strike)
         exercise = ql.EuropeanExercise(self.today + case.fixings)
-        if len(case.spots) > 1:
+        if case.product == "down-and-out":
+            self.option = ql.BarrierOption(ql.Barrier.DownOut, BARRIER, 0.0, payoff, exercise)
+        elif case.product == "worst-of":
+            put = ql.PlainVanillaPayoff(ql.Option.Put, strike)
+            self.option = ql.BasketOption(ql.MinBasketPayoff(put), exercise)
+        elif len(case.spots) > 1:
             self.option = ql.BasketOption(ql.AverageBasketPayoff(payoff, case.weights), exercise)
         else:
             dates = [self.today + day for day in range(1, case.fixings + 1)]
@@ -98,11 +119,25 @@ class QuantLibCase:
         return self.option.NPV()
 
 
-@engine("QuantLib Sobol'", [n - 1 for n in POINTS], lambda case: single(case) or basket(case))
+@engine(
+    "QuantLib Sobol'",
+    [n - 1 for n in POINTS],
+    lambda case: single(case) or basket(case) or has_quadrature(case),
+)
 def quantlib_sobol(case, strike, n, seed):
     import QuantLib as ql
 
     built = QuantLibCase(case, strike)
+    if case.product == "down-and-out":  # Its "bias" is to look only on the dates.
+        settings = {
+            "brownianBridge": True,
+            "isBiased": True,
+            "requiredSamples": n,
+            "seed": seed + 1,
+        }
+        return built.value(
+            ql.MCBarrierEngine(built.processes[0], "ld", timeSteps=case.fixings, **settings)
+        )
     if single(case):
         settings = {
             "brownianBridge": True,
@@ -115,6 +150,17 @@ def quantlib_sobol(case, strike, n, seed):
     return built.value(
         ql.MCEuropeanBasketEngine(processes, "ld", timeSteps=1, requiredSamples=n, seed=seed + 1)
     )
+
+
+def quantlib_shifted_barrier(case, strike):
+    """The closed form at Broadie, Glasserman and Kou's (1997) shifted level. It has no effort."""
+    import QuantLib as ql
+
+    built = QuantLibCase(case, strike)
+    level = BARRIER * np.exp(-0.5826 * case.vols[0] * (case.maturity / case.fixings) ** 0.5)
+    payoff, exercise = ql.PlainVanillaPayoff(ql.Option.Call, strike), built.option.exercise()
+    built.option = ql.BarrierOption(ql.Barrier.DownOut, level, 0.0, payoff, exercise)
+    return built.value(ql.AnalyticBarrierEngine(built.processes[0]))
 
 
 def quantlib_turnbull_wakeman(case, strike):

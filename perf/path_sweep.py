@@ -1,25 +1,26 @@
-"""Random path-dependent contracts against plain NumPy: coverage, Greeks included, and the worst miss.
+"""Random path-dependent contracts: do the error bars hold, Greeks included? And the worst miss.
 
     python perf/path_sweep.py [--contracts N] [--seed N] [--points N]
 
-Prices, deltas and vegas are run to a tolerance, and gammas at a fixed n. The plain Greeks are wide
-bumps on common points, extrapolated to no bump. The exit status is 1 if 95% intervals cover under
-93% in all, or if a converged result is 3 tolerances off.
+Prices are judged against plain NumPy. Its Greeks are too noisy to judge ours, so a short run's are
+judged against a run 64 times as long, and that against plain likelihood ratios where there are
+any. The exit status is 1 if 95% intervals cover under 93% in a family, or if a converged price is
+3 tolerances off.
 """
 
 import argparse
-import dataclasses
 import sys
 import warnings
 
 import numpy as np
 import plain_payoffs
 import scipy.stats
-from awkward import RESOLUTION, Verdict, correlation_matrix, print_table
+from awkward import RESOLUTION, Verdict, correlation_matrix, print_table, summary
 
 import fastcas as fc
 
-REPLICATES, GREEK_N = 16, 64
+REPLICATES, GREEK_N = 16, 128
+GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 
 
 def pick(rng, *choices):
@@ -97,64 +98,59 @@ def draw(rng):
     return pick(rng, draw_option, draw_option, draw_note)(rng, model, end), model
 
 
-def plain_values(contract, model, points):
-    """Replicates of the price, and of the first asset's delta, gamma and vega."""
-    dates, first = plain_payoffs.dates_of(contract), np.eye(len(model.spot))[0]
-    bump, step = 0.15 * model.vol[0] * dates[0] ** 0.5, 0.1 * model.vol[0]
-    factors, spot_bump = [1 + k * bump * first for k in range(-2, 3)], bump * model.spot[0]
-    slope, bend = np.array([1, -8, 0, 8, -1]) / 12, np.array([-1, 16, -30, 16, -1]) / 12
-    found = []
-    for seed in range(REPLICATES):
-        by_spot = plain_payoffs.on_principal_components(contract, model, points, seed, factors)
-        by_vol = [
-            plain_payoffs.on_principal_components(contract, moved, points, seed)[0]
-            for moved in (
-                dataclasses.replace(model, vol=model.vol + k * step * first) for k in (-2, -1, 1, 2)
-            )
-        ]
-        greeks = (slope @ by_spot / spot_bump, bend @ by_spot / spot_bump**2)
-        found.append([by_spot[2], *greeks, slope[[0, 1, 3, 4]] @ by_vol / step])
-    return dict(zip(("price", "delta", "gamma", "vega"), np.transpose(found), strict=True))
+def has_likelihood_ratios(contract, model):
+    barrier = getattr(contract, "barrier", None)
+    schedules = [getattr(contract, "fixings", 1), barrier and barrier.monitoring]
+    covariance = plain_payoffs.lognormal(model, np.ones(1))[2]
+    reads_today = any(isinstance(times, tuple) and 0 in times for times in schedules)
+    return not reads_today and np.linalg.cond(covariance) < 1e6
 
 
-def reads_today(contract):
-    """Whether today's price is read, so that a wide bump could cross a kink or a level."""
-    schedules = [
-        getattr(contract, "fixings", 1),
-        getattr(getattr(contract, "barrier", 0), "monitoring", 1),
-    ]
-    return any(isinstance(times, tuple) and 0 in times for times in schedules)
+def half_width(estimate):
+    return estimate.interval()[1] - estimate.value + 1e-9
 
 
-def judge(contract, model, name, replicates, seed):
-    value, stderr = replicates.mean(), scipy.stats.sem(replicates)
-    tolerance = max(
-        {"price": 2e-2, "delta": 2e-3, "gamma": np.inf, "vega": 0.2}[name], RESOLUTION * stderr
+def plain_half_width(replicates):
+    return scipy.stats.t.ppf(0.975, REPLICATES - 1) * scipy.stats.sem(replicates)
+
+
+def judge(contract, model, points, seed):
+    """Yield each family's name and its verdict on one contract."""
+    plain = [plain_payoffs.plain_price(contract, model, points, r)[0] for r in range(REPLICATES)]
+    tolerance = max(2e-2, RESOLUTION * scipy.stats.sem(plain))
+    price = fc.price(contract, model, abs_tol=tolerance, seed=seed)
+    gap, allowed = (
+        abs(price.value - np.mean(plain)),
+        np.hypot(half_width(price), plain_half_width(plain)),
     )
-    settings = {"seed": seed, **({"n": GREEK_N} if name == "gamma" else {"abs_tol": tolerance})}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fc.ConvergenceWarning)
-        if name == "price":
-            estimate = fc.price(contract, model, **settings)
-        else:
-            estimate = fc.greeks(contract, model, which=name, **settings)[name]
-    gap = abs(np.ravel(estimate.value)[0] - value)
-    half = np.ravel(estimate.interval()[1] - estimate.value)[0] + 1e-9
-    plain = scipy.stats.t.ppf(0.975, REPLICATES - 1) * stderr
-    return Verdict(estimate.converged, gap / tolerance, gap <= np.hypot(half, plain))
+    yield "price", Verdict(price.converged, gap / tolerance, gap <= allowed)
+    short, long = (
+        fc.greeks(contract, model, which=GREEKS, n=n, seed=seed + n)
+        for n in (GREEK_N, 64 * GREEK_N)
+    )
+    for name in GREEKS:
+        gap = np.abs(short[name].value - long[name].value)
+        covered = gap <= np.hypot(half_width(short[name]), half_width(long[name]))
+        yield name, Verdict(True, 0.0, covered.mean())
+    if has_likelihood_ratios(contract, model):
+        ratios = [
+            plain_payoffs.likelihood_ratios(contract, model, points, r) for r in range(REPLICATES)
+        ]
+        for name, replicates in zip(GREEKS, np.transpose(ratios), strict=False):
+            gap = abs(long[name].value.flat[0] - replicates.mean())
+            allowed = np.hypot(half_width(long[name]).flat[0], plain_half_width(replicates))
+            yield "long runs' delta, gamma and vega", Verdict(True, 0.0, gap <= allowed)
 
 
 def sweep(contracts, seed, points):
-    """The verdicts on each output."""
+    """Each family's verdicts."""
     families = {}
-    for index in range(contracts):
-        contract, model = draw(np.random.default_rng([seed, index]))
-        for name, replicates in plain_values(contract, model, points).items():
-            if name in ("price", "vega") or not reads_today(contract):
-                verdict = judge(contract, model, name, replicates, index)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fc.ConvergenceWarning)
+        for index in range(contracts):
+            contract, model = draw(np.random.default_rng([seed, index]))
+            for name, verdict in judge(contract, model, points, index):
                 families.setdefault(name, []).append(verdict)
-                if verdict.miss > 3 or not verdict.converged:
-                    print(f"contract {index}, {name}: {verdict}")
     return families
 
 
@@ -164,10 +160,9 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--points", type=int, default=2**14, help="in each plain replicate")
     arguments = parser.parse_args()
-    _, worst, covered = print_table(
-        "output", sweep(arguments.contracts, arguments.seed, arguments.points)
-    )
-    return worst > 3 or covered < 0.93
+    families = sweep(arguments.contracts, arguments.seed, arguments.points)
+    print_table("output", families)
+    return any(each.miss > 3 or each.covered < 0.93 for each in map(summary, families.values()))
 
 
 if __name__ == "__main__":

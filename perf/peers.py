@@ -15,10 +15,11 @@ import os
 import subprocess
 import sys
 import time
+import timeit
 
 import numpy as np
 from cases import CASES
-from engines import ENGINES
+from engines import ENGINES, quantlib_shifted_barrier
 
 THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -83,21 +84,21 @@ def show(seconds, measured=True):
 def draw(curves, path):
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(2, 4, figsize=(14, 6.5), layout="tight")
+    figure, axes = plt.subplots(3, 4, figsize=(14, 9.5), layout="tight")
     handles = {}
     for ax, (name, by_engine) in zip(axes.flat, curves.items(), strict=False):
         for engine, points in by_engine.items():
             ours = engine.startswith("fastcas")
-            colour = (
-                "black" if ours else f"C{[e for e in ENGINES if 'fastcas' not in e].index(engine)}"
-            )
+            rank = [e for e in ENGINES if "fastcas" not in e or e == engine].index(engine)
+            colour = "black" if ours else plt.get_cmap("tab20")(2 * rank % 20 + rank // 10)
             style = "*" if engine == "fastcas" else "o-"
             (handles[engine],) = ax.loglog(
                 *points.T, style, color=colour, markersize=9 if style == "*" else 3
             )
         ax.axhline(CASES[name].target, color="grey", linestyle=":")
         ax.set(title=name, xlabel="seconds a price, one thread", ylabel="RMSE")
-    axes.flat[-1].axis("off")
+    for ax in axes.flat[len(curves) :]:
+        ax.axis("off")
     axes.flat[-1].legend(handles.values(), handles, loc="center")
     figure.savefig(path, dpi=75)
 
@@ -114,7 +115,16 @@ def compare(name, case, arguments):
     peers = [engine for engine in sorted(times, key=times.get) if "fastcas" not in engine]
     cells = [name, show(*times["fastcas"]), show(*times["fastcas, fixed n"])]
     cells.append("; ".join(f"{engine} {show(*times[engine])}" for engine in peers))
-    cells.append(f"{times[peers[0]][0] / times['fastcas'][0]:,.1f} ({case.aim})" if peers else "")
+    if case.product == "down-and-out":
+        values = [quantlib_shifted_barrier(case, strike) for strike in case.strikes]
+        taken = min(
+            timeit.repeat(lambda: quantlib_shifted_barrier(case, 100.0), number=1, repeat=20)
+        )
+        error = np.sqrt(np.mean(np.subtract(values, references) ** 2))
+        cells[-1] += f"; QuantLib's shifted closed form, {error:.1g} off, {show(taken)}"
+    rival = case.rival if case.rival in times else peers[0]
+    gain = float(f"{times[rival][0] / times['fastcas'][0]:.2g}")
+    cells.append(f"{gain:,g} ({case.aim})" + f" on {rival}" * bool(case.rival))
     twice = [
         time_to(curve(engine, name, references, 2, arguments), case.target)
         for engine in ["fastcas", *peers[:1]]

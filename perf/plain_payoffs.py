@@ -115,19 +115,41 @@ def lognormal(model, times):
     )
 
 
-def on_principal_components(contract, model, n, seed, spot_factors=(1.0,)):
-    """The mean payoff on n scrambled Sobol' points, with the spots times each of some factors."""
-    spots, means, covariance = lognormal(model, dates_of(contract))
+def principal_paths(model, times, n, seed):
+    """Yield pieces of n scrambled Sobol' paths (piece, assets, dates), by principal components."""
+    spots, means, covariance = lognormal(model, times)
     values, vectors = np.linalg.eigh(covariance)
     factor = (vectors * np.sqrt(values.clip(0)))[:, ::-1]
-    points, total, piece = scipy.stats.qmc.Sobol(len(means), seed=seed), 0.0, min(n, 2**12)
+    points, piece = scipy.stats.qmc.Sobol(len(means), seed=seed), min(n, 2**12)
     for _ in range(n // piece):
         normals = scipy.special.ndtri(points.random(piece).clip(1e-16))
-        paths = np.exp(means + normals @ factor.T).reshape(piece, len(spots), -1)
-        total += np.array(
-            [
-                payoffs(contract, spots * each, paths * np.reshape(each, (-1, 1)), model.rate).sum()
-                for each in spot_factors
-            ]
-        )
+        yield np.exp(means + normals @ factor.T).reshape(piece, len(spots), -1)
+
+
+def plain_price(contract, model, n, seed, bumps=((1.0,),)):
+    """The mean payoff, on common points with the spots times each of the `bumps` (any, assets)."""
+    spots, total = np.atleast_1d(model.spot), 0.0
+    for paths in principal_paths(model, dates_of(contract), n, seed):
+        moved = ((spots * each, paths * each[:, None]) for each in np.asarray(bumps))
+        total += np.array([payoffs(contract, *each, model.rate).sum() for each in moved])
     return total / n
+
+
+def likelihood_ratios(contract, model, n, seed):
+    """The first asset's delta, gamma and vega, with no bump and so no bias.
+
+    The correlations must not be singular, and the contract must not read today's prices.
+    """
+    times = dates_of(contract)
+    (spots, means, covariance), vol = lognormal(model, times), np.ravel(model.vol)[0]
+    first, inverse = np.arange(len(means)) < len(times), np.linalg.inv(covariance)
+    paths = np.concatenate(list(principal_paths(model, times, n, seed)))
+    paid = payoffs(contract, spots, paths, model.rate)
+    residuals = np.log(paths).reshape(n, -1) - means
+    pulls = (residuals @ inverse)[:, first]
+    shift = pulls.sum(axis=1)
+    bend = shift**2 - shift - first @ inverse @ first
+    stretch = (pulls * (residuals[:, first] / vol - vol * times)).sum(axis=1) - len(times) / vol
+    return (
+        np.array([shift / spots[0], bend / spots[0] ** 2, stretch]) @ (paid - np.median(paid)) / n
+    )

@@ -21,6 +21,13 @@ import scipy.stats
 import fastcas as fc
 
 
+def contract_of(case):
+    arguments = dict(case["option"])
+    if "barrier" in arguments:
+        arguments["barrier"] = fc.Barrier(**arguments["barrier"])
+    return getattr(fc, case.get("contract", "Option"))(**arguments)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("files", type=Path, nargs="+", help="or folders of them")
@@ -35,7 +42,8 @@ def main():
             exact = case["model"] in ("BlackScholes", "Black")
             tolerance = arguments.tolerance or (1e-5 if exact else 1e-3)
             model = getattr(fc, case["model"])(**case["parameters"])
-            estimate = fc.price(fc.Option(**case["option"]), model, abs_tol=tolerance)
+            contract = contract_of(case)
+            estimate = fc.price(contract, model, abs_tol=tolerance, max_n=2**26)
             ratios.append(abs(estimate.value - case["value"]) / (tolerance + case["accuracy"]))
             ratios[-1] = ratios[-1] if estimate.converged else float("inf")
             if ratios[-1] > 1:

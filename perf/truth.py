@@ -61,3 +61,41 @@ def two_assets(spots, vols, correlation, weights, strike, maturity, rate=0.0):
         scipy.integrate.quad(given_second, z, z + 1, epsabs=1e-13, epsrel=1e-12) for z in cuts
     )
     return sum(piece[0] for piece in pieces)
+
+
+def down_and_out(spot, strike, level, maturity, dates, vol, rate=0.0, fineness=4.0):
+    """A call that is monitored on even dates, by recursion on the density of the surviving paths.
+
+    The rule is Gauss-Legendre from the level up, with `fineness` points to a step's deviation.
+    """
+    dt = maturity / dates
+    drift, deviation = (rate - vol * vol / 2) * dt, vol * np.sqrt(dt)
+    low, high = np.log(level / spot), drift * dates + (2 + fineness) * vol * np.sqrt(maturity)
+    nodes, weights = scipy.special.roots_legendre(int((high - low) / deviation * fineness) + 2)
+    nodes, weights = low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2
+
+    def step(starts):
+        distances = (nodes[:, None] - starts - drift) / deviation
+        return weights[:, None] * np.exp(-0.5 * distances**2) / (deviation * np.sqrt(2 * np.pi))
+
+    masses, kernel = step(np.zeros(1))[:, 0], step(nodes)
+    for _ in range(dates - 2):
+        masses = kernel @ masses
+    # The last step is in closed form: a call, or below the level a gap option.
+    market, gate = (dt, vol, rate), max(strike, level)
+    last = black_scholes(spot * np.exp(nodes), gate, *market)
+    last += (gate - strike) * black_scholes(spot * np.exp(nodes), gate, *market, digital=True)
+    return np.exp(-rate * (maturity - dt)) * (masses @ last)
+
+
+def worst_of_put(spots, strike, maturity, vols, correlation, rate=0.0, order=64):
+    """With one correlation the assets are independent given one factor, so two integrals do."""
+    vols = np.asarray(vols) * np.sqrt(maturity)
+    factors, chances = scipy.special.roots_hermitenorm(order)
+    levels, widths = scipy.special.roots_legendre(order)
+    centres = np.log(spots) + rate * maturity - vols**2 / 2
+    centres = centres + np.sqrt(correlation) * np.outer(factors, vols)
+    distances = centres - np.log(strike * (levels + 1) / 2)[:, None, None]
+    all_above = scipy.special.ndtr(distances / (vols * np.sqrt(1 - correlation))).prod(axis=2)
+    below = 1 - all_above @ chances / chances.sum()
+    return np.exp(-rate * maturity) * strike / 2 * (widths @ below)

@@ -59,6 +59,7 @@ def test_examples(script, tmp_path):
         (["throughput.py", "--quick"], "against QuantLib"),
         (["desk.py", "--quick"], "written out"),
         (["heston.py", "--quick"], "QuantLib's integral"),
+        (["note_greeks.py", "--quick"], "gamma"),
         (["peers.py", "--case", "12 fixings", "--budget", "1e-4"], "QuantLib Choi"),
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",

@@ -50,7 +50,9 @@ class Barriers(Batch):
         """Pay the only row's rebate, and return the events on which its option is alive."""
         times, end, rebate = self.times(maturity), maturity.item(), self.rebate.item()
         timed = bool(rebate) and not self.knocks_in
-        if times is not None:
+        if not self.knocks_in and self.is_hit_today(script, maturity):
+            parts = [(np.zeros(1), 0.0)]
+        elif times is not None:
             dates = np.unique(times)
             parts = [(date[None], date) for date in dates] if timed else [(dates, end)]
         else:
@@ -59,7 +61,7 @@ class Barriers(Batch):
             if timed:  # A hit is paid in the middle of its step, or of its pair of steps.
                 marks = np.append(0.0, grid[script.clock.stride - 1 :: script.clock.stride])
                 middles = (0.5 * (marks[1:] + marks[:-1])).repeat(script.clock.stride)
-                parts = [(np.zeros(1), 0.0), *zip(steps_through(grid), middles, strict=True)]
+                parts = list(zip(steps_through(grid), middles, strict=True))
         clear = CERTAIN
         for dates, paid_at in parts:
             before, clear = clear, script.both(clear, self._clear(script, dates, times is None))

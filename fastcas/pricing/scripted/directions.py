@@ -36,12 +36,11 @@ def only_line(program: Program) -> slice | None:
 def _exposures(world: World, program: Program) -> np.ndarray:
     """How much each interval's return should count in the direction.
 
-    By default that falls in a straight line. Levels are then smoothed early as well as late, and
-    profiles from flat to steep change the error by less than a third.
+    A price's error hardly depends on it. That of delta and gamma is least if early dates count most.
     """
     times, models = world.timeline.times, world.request.models
     if (terms := only_line(program)) is None:
-        return np.asarray(1 - (times - grids.gaps(times)) / times[-1])
+        return np.asarray((1 - (times - grids.gaps(times)) / times[-1]) / np.sqrt(times))
     dates = program.lines[terms] - intervals.UNIT - 1
     later = np.bincount(dates, program.coefficients[0, terms], len(times) + 1)[:0:-1].cumsum()[::-1]
     vols = models.vols.at(times[None])[0, 0] if isinstance(models, Lognormals) else 1.0

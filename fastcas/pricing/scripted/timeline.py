@@ -42,11 +42,16 @@ class Timeline(NamedTuple):
     counts: np.ndarray  # the equal steps in each
     first: float  # time passes at the expense of the steps up to here
     rule: Rule
+    anchored: np.ndarray  # mask of the times that are only a curve's knots, and so never stretch
+
+
+def _read_times(script: Script) -> np.ndarray:
+    return np.concatenate([[0.0], *(o.value.times for o in script.operations if o.value)])
 
 
 def _marks(request: AnyRequest, script: Script) -> np.ndarray:
     """The times that the script reads, and those at which a curve jumps if that matters."""
-    read = np.concatenate([[0.0], *(o.value.times for o in script.operations if o.value)])
+    read = _read_times(script)
     horizon, models = read.max(), request.models
     curves = models.curves() if script.needs.continuous else models.noise_curves()
     times = np.union1d(read, curve.knots(horizon, *curves) if curves else [])
@@ -98,4 +103,8 @@ def timeline(request: AnyRequest, script: Script, by_step: bool, refinement: int
             f"the contract has {len(times):,} dates for {request.assets:,} assets; "
             f"the limit on their product is {MAX_LINES:,}"
         )
-    return Timeline(times, counts, first, rule)
+    anchored = np.zeros(len(times), bool)
+    if not (stepped or needs.continuous):
+        read = np.sort(_read_times(script))
+        anchored = read[read.searchsorted(times)] > times + SAME_TIME * times[-1]
+    return Timeline(times, counts, first, rule, anchored)

@@ -74,7 +74,12 @@ class World(abc.ABC):
 
     def _times(self, bumps: np.ndarray) -> np.ndarray:
         """Now and the intervals' ends, in each scenario."""
-        return moved_times(np.append(0.0, self.timeline.times), self.timeline.first, bumps[:, 0])
+        times, anchored = (
+            np.append(0.0, self.timeline.times),
+            np.append(False, self.timeline.anchored),
+        )
+        moved = moved_times(times, self.timeline.first, bumps[:, 0])
+        return np.where(anchored, times, moved)
 
     def _sweep(self, frame: Frame, model: Model, program: Program, cost: float, rows: int) -> Sweep:
         scenarios, steps = len(program.numbers), len(self.timeline.times)
