@@ -7,6 +7,7 @@ on one thread. `peers.py` and `releases.py` have the Asians' other figures.
 """
 
 import argparse
+import dataclasses
 import functools
 import itertools
 import json
@@ -21,6 +22,7 @@ from timing import ratio, threads
 import fastcas as fc
 
 TOLERANCE = 1e-7
+GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 NAMES = ("v0", "kappa", "theta", "sigma", "rho", "rate")
 # The arguments of QuantLib's analytic engine. The first are its defaults.
 INTEGRATIONS = {
@@ -92,8 +94,15 @@ def costs(rounds, quick):
     def with_greeks(option, **settings):
         return lambda: fc.greeks(option, model, **settings), pricer(option, model, **settings)
 
+    book = {"model": "heston", "strike": 100, "maturity": np.linspace(0.9, 1.1, 16), "fixings": 36}
+    book |= dataclasses.asdict(model)
+    in_books = [
+        functools.partial(fc.price_book, book, abs_tol=2e-3, greeks=g) for g in (GREEKS, ())
+    ]
     pairs = {
         "five Greeks / a price: Asian, each to 2e-3": (*with_greeks(asian, abs_tol=2e-3), 5),
+        "the same, each to 2e-2": (*with_greeks(asian, abs_tol=2e-2), 5),
+        "the same in a book, whose tolerance of 2e-3 is the price's": (*in_books, 5),
         "the same at n = 1,024": (*with_greeks(asian, n=1024), 5),
         "the same for a European, each to 1e-6": (*with_greeks(european, abs_tol=1e-6), 5),
         "2,520 fixings / 252, to 2e-3": (

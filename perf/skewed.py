@@ -3,8 +3,9 @@
     python perf/skewed.py [--markets N] [--seed N] [--paths N] [--keep FOLDER]
 
 Each market is like an equity's, an index's or a currency's, and has five strikes out to 2.5
-deviations. Each is priced as a vanilla and a digital option, at three tolerances. The exit status
-is 1 if 95% intervals cover under 93% in a family, or if a converged price is 3 tolerances off.
+deviations. Each is priced as a vanilla and a digital option, at three tolerances. Greeks are
+judged against a run 64 times as long. The exit status is 1 if 95% intervals cover under 93% in a
+family, or if a converged price is 3 tolerances off.
 """
 
 import argparse
@@ -48,6 +49,15 @@ def references(seed, paths, folder):
     return found
 
 
+def greeks(ladder, model, seed):
+    """Yield a verdict on each Greek at each strike, of the shortest run against a long one."""
+    short, long = (fc.greeks(ladder, model, n=n, seed=seed + n) for n in (32, 2048))
+    for name in short:
+        halves = (run[name].interval()[1] - run[name].value for run in (short, long))
+        for covered in np.abs(short[name].value - long[name].value) <= np.hypot(*halves):
+            yield Verdict(True, 0.0, covered)
+
+
 def sweep(markets, seed, paths, folder=None):
     """Each family's verdicts."""
     families, seeds = {}, itertools.count()
@@ -66,6 +76,8 @@ def sweep(markets, seed, paths, folder=None):
                 covered = gap <= np.hypot(half, 1.96 * stderr)
                 verdict = Verdict(estimate.converged, gap / tolerance, covered)
                 families.setdefault(f"{kind.__name__}, {payoff}", []).append(verdict)
+        for verdict in greeks(fc.Option(strikes, times[-1], fixings=times), model, market):
+            families.setdefault(f"{kind.__name__}, Greeks", []).append(verdict)
     return families
 
 

@@ -53,7 +53,7 @@ def down_and_out(spot, strike, level, maturity, vol, rate):
 @pytest.mark.parametrize(
     ("contract", "model", "published", "accuracy"),
     [
-        # Broadie, Glasserman and Kou (1997), table 2.1, and (1999), table 5.
+        # Contracts of Broadie, Glasserman and Kou (1997, 1999), valued by density recursions.
         (with_barrier(fc.Option(100, 0.2), 85, monitoring=50), BGK, 6.322, 5e-4),
         (
             fc.Option(
@@ -69,7 +69,7 @@ def down_and_out(spot, strike, level, maturity, vol, rate):
             10.06425,
             1e-5,
         ),
-        # Haug (1998), Option Pricing Formulas.
+        # Haug (1998, 2007), Option Pricing Formulas.
         (with_barrier(fc.Option(90, 0.5), 95, rebate=3), HAUG, 9.0246, 1e-4),
         (
             with_barrier(fc.Option(100, 0.5, kind="put"), 95, knock="in", rebate=3),
@@ -90,7 +90,7 @@ def down_and_out(spot, strike, level, maturity, vol, rate):
             4.6922,
             1e-4,
         ),
-        # Boyle, Evnine and Gibbs (1989), table 2.
+        # Johnson's (1987) formula.
         (fc.Option(100, 1, basket="best"), TRIO, 22.672, 1e-3),
         (fc.Option(100, 1, kind="put", basket="worst"), TRIO, 7.406, 1e-3),
         # Kim and Wee (2014), table 1.

@@ -41,7 +41,7 @@ def test_out_of_reach(option):
 
 
 def test_a_tolerance_refines_the_grid():
-    option, model = fc.Option(100, 10), fc.GarchDiffusion(100, 0.04, 4, 0.04, 2.0, -0.7)
+    option, model = fc.Option(100, 10), fc.GarchDiffusion(100, 0.04, 6, 0.04, 2.5, -0.9)
     assert fc.price(option, model).bias > 0.02
     assert fc.price(option, model, abs_tol=0.02).bias < 0.02
 

@@ -16,7 +16,7 @@ from fastcas.rotation.moments import (
 LEADING = 64  # Variables of the frame that are rotated.
 _BUMP, _WIDE_BUMP = 1e-4, 0.5  # The second is for a function that moves only by jumps.
 _CLIP = 0.9  # Gradients are capped at this quantile, so that a few huge ones cannot swamp C.
-_WIDENED, _WIDTH = 4, 0.3
+_WIDENED, WIDTH = 4, 0.3
 _HERMITE = (8, 4, 3, 2)
 
 
@@ -64,12 +64,13 @@ def learn(
     *,
     most: int = LEADING,
     anywhere: bool = False,
+    width: float = WIDTH,
 ) -> Frame:
     """Rotate a frame's leading variables, widen the first few, and add controls and any drift.
 
     `build` makes the pilot's sweep, whose leading `outputs` columns should be payoffs out of the
     money: those are what is left once the forward has been subtracted as a control. At `most`
-    so many variables are rotated. A rare event is taken to lie in one place, unless it may be
+    so many variables are rotated, and `width` is the most that one is widened by. A rare event is taken to lie in one place, unless it may be
     `anywhere`.
     """
     dim = build(frame).dim
@@ -95,7 +96,7 @@ def learn(
     if found is None and _levels_off(build(frame), outputs):
         return frame  # Weights and polynomials would only add growth of their own.
     widths = np.ones(leading if shifted else min(leading, _WIDENED))
-    widths[:_WIDENED] += _WIDTH * np.sqrt(np.abs(shares[:_WIDENED]) / (shares.sum() or 1.0))
+    widths[:_WIDENED] += width * np.sqrt(np.abs(shares[:_WIDENED]) / (shares.sum() or 1.0))
     drifts = np.zeros((1, len(widths))) if found is None else linear.multiply(found, axes)
     return frame._replace(
         widths=widths[None],

@@ -36,7 +36,7 @@ def only_line(program: Program) -> slice | None:
 def _exposures(world: World, program: Program) -> np.ndarray:
     """How much each interval's return should count in the direction.
 
-    A price's error hardly depends on it. That of delta and gamma is least if early dates count most.
+    A price's error hardly depends on it. Delta's and gamma's is least if early dates count most.
     """
     times, models = world.timeline.times, world.request.models
     if (terms := only_line(program)) is None:

@@ -33,7 +33,9 @@ from fastcas.sums import methods
 from fastcas.sums.problem import first_column
 
 _BLUR = 0.3  # The share of a direction's deviation that smooths a payoff for its gradients.
-_LEADING_IF_KINKED, _FEW_VARIABLES = 24, 5
+_LEADING_IF_KINKED = 24
+# Widths pay in up to so many variables, and twice the usual in up to the second figure.
+_FEW_VARIABLES, _FEWEST_VARIABLES = 4, 3
 _MOST_REFINEMENT = 256
 _ELUSIVE = (
     "the prices' means come from paths too rare to draw, and the payoff grows with them: the error "
@@ -93,6 +95,7 @@ class Scripted:
             settings.paths,
             settings.seed,
             most=learning.LEADING if smooth else _LEADING_IF_KINKED,
+            width=learning.WIDTH * (1 + (self.dim <= _FEWEST_VARIABLES)),
         )
         # Kinks in many variables set the error, and neither polynomials nor widths touch those.
         if smooth or frame.drifts.any():

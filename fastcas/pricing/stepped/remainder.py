@@ -88,7 +88,7 @@ class Remainder:
         split = Split(weights, np.ascontiguousarray(integrals.found.cuts[:, own]))
         model = SteppedAverages(paths, terms.forwards, terms.levels(request, smooth), split)
 
-        self._one_path, self._all_paths = self._unseen(model)
+        self._one_path, self._all_paths = self._unseen(model, grid)
         self.deserves_pilot = self._deserves_pilot() & ~integrals.failed()
         if request.rows == 1 and self.deserves_pilot[0]:
             frame = self._learned_frame(model)
@@ -98,7 +98,7 @@ class Remainder:
         self._sweep = sweeps.sweep_of(frame, model)
         self._source = sources.source(self._sweep.dim, request.settings)
 
-    def _unseen(self, model: SteppedAverages) -> tuple[np.ndarray, np.ndarray]:
+    def _unseen(self, model: SteppedAverages, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         """About what one large path adds to each stencil, and the most that all could add."""
         found, names = self.integrals.found, self.integrals.allowed.shape[2]
         spread, mix = np.minimum(found.deviations, 1.0), np.abs(self._mix[:names]).sum(axis=1)
@@ -108,7 +108,10 @@ class Remainder:
         price = found.sizes * spread**order
         one_path = price * spread**order
         if model.levels.smooth:
-            one_path, mix = one_path * spread / 4**order, mix.clip(None, 4.0)
+            one_path, mix = one_path * spread / 4**order, mix.clip(None, 2.0)
+        if "theta" in (asked := self._problems.request.names):  # It moves the first interval alone.
+            share = np.sqrt(grid.times[:, :1] / grid.times[:, -1:])
+            mix = np.where([name == "theta" for name in asked], share * mix, mix)[:, None]
         all_paths = 0.1 * (price[:, None] * found.tails)[..., None] * mix
         return one_path[:, None, None] * mix * np.ones(all_paths.shape), all_paths
 
