@@ -45,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
     }
-    about = "Price books of Asian, basket and spread options, with Greeks and error bars."
+    about = "Price books of path-dependent and multi-asset options, with Greeks and error bars."
     parser = argparse.ArgumentParser(prog="fastcas", description=about, **style)
     parser.add_argument("--version", action="version", version=f"fastcas {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)

@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 
 from fastcas import _checks
-from fastcas.contracts.option import Option
+from fastcas.contracts.base import Claims, Contract
 from fastcas.estimation.settings import Keywords
 from fastcas.lognormal import LognormalSum
 from fastcas.models.base import Assets, Model
@@ -71,7 +71,7 @@ def directions(rotation: Rotation, *, count: int = 3, ax: "Axes | None" = None) 
 
 
 def convergence(
-    option: Option,
+    option: Contract[Claims],
     model: Model[Assets],
     *,
     methods: Sequence[str] = ("mc", "rqmc-pca", "preint-cas", "auto"),
@@ -83,7 +83,7 @@ def convergence(
 
     Parameters
     ----------
-    option : Option
+    option : Option or Autocallable
     model : BlackScholes, Heston or another model
     methods : sequence of str
     sizes : sequence of int
@@ -107,7 +107,7 @@ def convergence(
 
 
 def contours(
-    option: Option,
+    option: Contract[Claims],
     model: Model[Assets],
     *,
     rotation: Rotation | None = None,
@@ -120,7 +120,7 @@ def contours(
 
     Parameters
     ----------
-    option : Option
+    option : Option or Autocallable
         Of a ladder, the first strike is drawn.
     model : BlackScholes, Heston or another model
     rotation : Rotation, optional

@@ -1,6 +1,6 @@
 """Can an error bar be fooled? Awkward contracts against plain NumPy values, and the worst miss.
 
-    python perf/awkward.py [--markets N] [--seed N] [--points N] [--keep FOLDER]
+    python perf/awkward.py [--markets N] [--seed N] [--points N] [--max-n N] [--keep FOLDER]
 
 A market has 2 to 50 variables, correlations that are often near or at +-1 or singular, and a
 maturity of up to 30 years. Twenty contracts are drawn on each: weights of mixed sign, strikes from
@@ -176,20 +176,20 @@ class Verdict(NamedTuple):
     covered: float  # the share of its values that the 95% interval holds
 
 
-def estimate_of(contract, seed):
+def estimate_of(contract, **settings):
     """What fastcas gives, and the tolerance that it was given."""
     tolerance = max(TOLERANCES[contract.output], RESOLUTION * np.max(contract.stderr))
     problem = fc.Option(**contract.option), fc.BlackScholes(**contract.model)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fc.ConvergenceWarning)
         if contract.output == "delta":
-            delta = fc.greeks(*problem, which="delta", abs_tol=tolerance, seed=seed)["delta"]
+            delta = fc.greeks(*problem, which="delta", abs_tol=tolerance, **settings)["delta"]
             return delta, tolerance
-        return fc.price(*problem, abs_tol=tolerance, seed=seed), tolerance
+        return fc.price(*problem, abs_tol=tolerance, **settings), tolerance
 
 
-def judge(contract, seed):
-    estimate, tolerance = estimate_of(contract, seed)
+def judge(contract, **settings):
+    estimate, tolerance = estimate_of(contract, **settings)
     gap = np.abs(estimate.value - contract.value)
     # The interval is for the difference, so it holds the plain value's own error too.
     plain = scipy.stats.t.ppf(0.975, REPLICATES - 1) * contract.stderr
@@ -204,12 +204,12 @@ def summary(verdicts):
     return Verdict(converged, worst, covered)
 
 
-def sweep(markets, seed, points, folder=None):
+def sweep(markets, seed, points, folder=None, **settings):
     """Each family's verdicts."""
     families = {}
     for market in range(markets):
         for index, contract in enumerate(kept_or_made((seed, market), points, folder)):
-            verdict = judge(contract, seed=1000 * market + index)
+            verdict = judge(contract, seed=1000 * market + index, **settings)
             families.setdefault(contract.family, []).append(verdict)
             if verdict.converged and verdict.miss > 3:
                 print(f"market {market}, contract {index}: {verdict.miss:.1f} tolerances off")
@@ -232,10 +232,12 @@ def main():
     parser.add_argument("--markets", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--points", type=int, default=2**17, help="in each plain replicate")
+    parser.add_argument("--max-n", type=int, default=2**15, help="where fastcas gives up")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="reuse the plain values")
     arguments = parser.parse_args()
     started = time.perf_counter()
-    families = sweep(arguments.markets, arguments.seed, arguments.points, arguments.keep)
+    sizes = (arguments.markets, arguments.seed, arguments.points)
+    families = sweep(*sizes, arguments.keep, max_n=arguments.max_n)
     converged, worst, covered = print_table("correlations", families)
     print(f"\n{time.perf_counter() - started:.0f} s")
     return worst > 3 or converged < 0.99 or covered < 0.93

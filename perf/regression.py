@@ -16,6 +16,7 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
+import functools
 import importlib.metadata
 import json
 import platform
@@ -25,10 +26,11 @@ import tempfile
 from pathlib import Path
 
 import bates_truth
+import desk
 import numpy as np
 import speed
 import truth
-from cases import random_book
+from cases import CASES, europeans, heston_asians, random_book
 from timing import ratio, threads
 from versions import folder_of
 
@@ -38,6 +40,14 @@ FORMAT = 1
 # How many times larger a figure may get. An error moves with the points, so it has the most room.
 ALLOWED = {"speed": 1.18, "time to accuracy": 1.18, "error": 1.6, "memory": 1.25}
 HESTON = (0.04, 1.5, 0.04, 0.5, -0.7)
+RESOLUTION = 1e-9  # A smaller error is as much the reference's as ours.
+# This script also measures earlier revisions, which get only the figures that they can give.
+HAS_PATHS = hasattr(fc, "Autocallable")
+PATHS = {
+    "barrier": CASES["down-and-out call, 50 dates"],
+    "worst-of": CASES["worst-of-3 put"],
+    "note": CASES["worst-of-3 note, 12 dates"],
+}
 
 
 def arithmetic():
@@ -49,6 +59,42 @@ def arithmetic():
 def interpretation():
     for i in range(3000):
         np.array([float(i), *{"a": 1.0}.values()]).sum()
+
+
+def middle_strike(case):
+    return case.strikes[len(case.strikes) // 2]
+
+
+def path_pricer(case, function=fc.price, **settings):
+    return functools.partial(function, *case.contract(middle_strike(case)), **settings)
+
+
+def later_workloads(n):
+    """What release 1.0 could not price, or not in reasonable time."""
+    heston, note = fc.Heston(100, *HESTON), PATHS["note"]
+    plain, smiles = europeans(16 * n), heston_asians(max(n // 64, 4))
+    trades, tables, _ = desk.desk(max(n // 2, 50))
+    kernels = {
+        **{f"{name} paths": path_pricer(case, n=n // 2) for name, case in PATHS.items()},
+        "note Greeks": path_pricer(note, fc.greeks, which=["delta", "gamma"], n=n // 16),
+        "Heston remainder": speed.pricer(model=heston, n=n // 2),
+    }
+    to_accuracy = {
+        "Heston to 2e-4": speed.pricer(model=heston, abs_tol=2e-4 * 2048 / n),
+        "Heston book to 5e-3": functools.partial(fc.price_book, smiles, abs_tol=5e-3),
+        "note to 3e-2": path_pricer(note, abs_tol=3e-2),
+    }
+    books = {
+        "book of Europeans": functools.partial(fc.price_book, plain),
+        "desk's book": functools.partial(
+            fc.price_book, trades, **tables, valuation_date=desk.TODAY, abs_tol=1e-3
+        ),
+    }
+    return {
+        **{name: ("speed", run, arithmetic) for name, run in kernels.items()},
+        **{name: ("time to accuracy", run, arithmetic) for name, run in to_accuracy.items()},
+        **{name: ("speed", run, interpretation) for name, run in books.items()},
+    }
 
 
 def workloads(n):
@@ -78,6 +124,7 @@ def workloads(n):
             lambda: fc.price_book(book, abs_tol=1e-3),
             interpretation,
         ),
+        **(later_workloads(n) if HAS_PATHS else {}),
     }
 
 
@@ -97,12 +144,19 @@ def errors(seeds):
             bates_truth.european(100, 1, HESTON),
         ),
     }
-    return {
-        name: float(
-            np.sqrt(np.mean([(run(n=128, seed=s).value - exact) ** 2 for s in range(seeds)]))
-        )
-        for name, (run, exact) in cases.items()
-    }
+    if HAS_PATHS:
+        for name in ("barrier", "worst-of"):
+            case = PATHS[name]
+            cases[name] = path_pricer(case), case.by_quadrature(middle_strike(case), 4.0)
+        exact = bates_truth.asian([100], np.arange(1, 5) / 4, HESTON, paths=2**12 * seeds)[0, 0, 0]
+        asian = speed.pricer(fc.Option(100, 1, fixings=4), fc.Heston(100, *HESTON))
+        cases["Heston Asian"] = asian, exact
+
+    def rmse(run, exact):
+        misses = [run(n=128, seed=seed).value - exact for seed in range(seeds)]
+        return max(float(np.sqrt(np.mean(np.square(misses)))), RESOLUTION)
+
+    return {name: rmse(*case) for name, case in cases.items()}
 
 
 def record(quick):
@@ -170,6 +224,8 @@ def compare(before, after):
             change = after["figures"][kind].get(name, np.nan) / old
             worse += not change <= allowed
             print(f"{kind:17}{name:22}{change:6.2f}{'' if change <= allowed else '  WORSE'}")
+        for name in sorted(after["figures"][kind].keys() - before["figures"][kind].keys()):
+            print(f"{kind:17}{name:22}   new")
     return worse
 
 

@@ -4,17 +4,13 @@ import csv
 import datetime
 import io
 import sys
-import warnings
 
-import hypothesis.strategies as st
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given
 
 import fastcas as fc
 from fastcas.book import table
-from fastcas.book.files import reading
 from fastcas.cli import main
 
 CLEAN = """id,kind,strike,maturity,fixings,spot,vol,weights,correlation,rate,desk
@@ -187,77 +183,3 @@ def test_a_missing_extra_says_how_to_install_it(run, monkeypatch, tmp_path, modu
     monkeypatch.setitem(sys.modules, module, None)
     status, _, err = run(CLEAN, *flags)
     assert (status, f"pip install '.[{extra}]'" in err) == (2, True)
-
-
-PIECES = [
-    *"0123456789.,;|:%-+eE()[]/ \t\n\r\"'\0é",
-    "1e999",
-    "nan",
-    "2026-01-31",
-    "1/2/26",
-    "continuous",
-    "heston",
-    "average_strike",
-]
-junk = st.lists(st.sampled_from(PIECES), max_size=8).map("".join) | st.text(max_size=6)
-
-
-@given(
-    st.lists(st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 4), junk), max_size=4),
-    st.sampled_from(["utf-8", "utf-16", "cp1252"]),
-    st.binary(max_size=2),
-)
-def test_fuzzed_files_raise_only_our_errors(edits, encoding, tail):
-    text = CLEAN
-    for at, length, new in edits:
-        text = text[:at] + new + text[at + length :]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            read = reading.read_table(text.encode(encoding, "replace") + tail)
-            priced = fc.price_book(dict(zip(read.names, read.columns, strict=True)), n=16)
-    except ValueError as error:
-        assert type(error) is ValueError
-        assert any(word in str(error) for word in ("row", "column", "file"))
-    else:
-        assert all(
-            (price >= 0) != bool(error)
-            for price, error in zip(priced["price"], priced["error"], strict=True)
-        )
-
-
-COLUMNS = [
-    *CLEAN.split("\n")[0].split(",")[1:-1],
-    "model",
-    "payoff",
-    "past_fixings",
-    "dividend",
-    "steps",
-    "scheme",
-    "v0",
-]
-anything = junk | st.floats() | st.integers() | st.booleans() | st.dates() | st.none()
-
-
-@given(
-    st.dictionaries(st.sampled_from(COLUMNS), anything | st.lists(anything, max_size=3), max_size=3)
-)
-def test_fuzzed_cells_fail_only_their_row(changes):
-    row = {"strike": 1, "maturity": 1, "spot": 1, "vol": 0.2}
-    book = {name: [row.get(name), {**row, **changes}[name]] for name in {**row, **changes}}
-    priced = fc.price_book(book, n=16, valuation_date="2026-01-01")
-    assert priced["error"][0] == ""
-    assert (priced["price"][1] >= 0) != priced["error"][1].startswith("row 2")
-
-
-@given(
-    st.lists(st.sampled_from([*"AB2 0+->*<.∅", "->", "99999999999"]), max_size=9).map("".join)
-    | st.text()
-)
-def test_fuzzed_reactions_raise_only_our_errors(reaction):
-    try:
-        network = fc.ReactionNetwork({reaction: 1.0}, {})
-    except ValueError as error:
-        assert " must " in str(error)
-    else:
-        assert all(name in reaction for name in network.species)

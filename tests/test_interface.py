@@ -4,14 +4,18 @@ import dataclasses
 import inspect
 import pickle
 import re
+from typing import ClassVar
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import truth
 from helpers import ASIAN, BLACK_SCHOLES, PAIR, ROOT, STOCHASTIC, assert_agrees, python
 
 import fastcas as fc
 import fastcas.plot
+from fastcas.contracts.base import CONTRACTS, Claims, Contract, monitoring_times
+from fastcas.inputs.arguments import Dates, Number
 from fastcas.kernels.diffusion import euler_move
 from fastcas.kernels.special import exp
 from fastcas.pricing.stochastic import StochasticVolatility
@@ -105,6 +109,69 @@ def test_a_new_model_is_its_parameters_and_its_step():
     assert_agrees(fc.price(ASIAN, model, steps=32), fc.price(ASIAN, twin, steps=32, scheme="euler"))
     assert_agrees(fc.greeks(ASIAN, model)["vega"], fc.greeks(ASIAN, twin)["vega"])
     assert pickle.loads(pickle.dumps(model)) == model
+
+
+@dataclasses.dataclass
+class Accruals(Claims):
+    times: np.ndarray
+    floor: np.ndarray
+    ceiling: np.ndarray
+
+    def write(self, script):
+        for time in self.times[0]:
+            spot = script.basket(time)
+            over, under = script.above(spot, self.floor[0]), script.below(spot, self.ceiling[0])
+            script.pay(script.both(over, under), self.maturity[0], 1 / self.times.size)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class RangeAccrual(Contract[Accruals]):
+    """All that a new contract takes. It pays the share of its fixings that are in a range."""
+
+    floor: float
+    ceiling: float
+    maturity: float
+    fixings: int
+
+    _ARGUMENTS: ClassVar = {
+        "floor": Number(0.0),
+        "ceiling": Number(0.0),
+        "maturity": Number(0.0, 100.0),
+        "fixings": Dates(),
+    }
+
+    @classmethod
+    def _batched(cls, columns):
+        times = monitoring_times("fixings", columns["fixings"], columns["maturity"])
+        return Accruals(columns["maturity"], times, columns["floor"], columns["ceiling"])
+
+
+def accrued(spot):
+    """A range accrual is a strip of digitals, which are paid late."""
+    times = np.arange(1, 13)[:, None] / 12
+    digitals = truth.black_scholes(spot, np.array([90, 115]), times, 0.2, 0.05, digital=True)
+    return np.mean(digitals @ [1, -1] * np.exp(-0.05 * (1 - times[:, 0])))
+
+
+def test_a_new_contract_is_its_arguments_and_its_script():
+    accrual = RangeAccrual(90, 115, 1, 12)
+    for method in ("auto", "mc", "preint-cas"):
+        assert_agrees(fc.price(accrual, BLACK_SCHOLES, method=method), accrued(100))
+    delta = (accrued(100.001) - accrued(99.999)) / 0.002
+    assert_agrees(fc.greeks(accrual, BLACK_SCHOLES)["delta"], delta, 1e-6)
+    assert_agrees(fc.price(accrual, fc.Heston(100, 0.04, 1, 0.04, 0, 0, rate=0.05)), accrued(100))
+    assert pickle.loads(pickle.dumps(accrual)) == accrual
+    with pytest.raises(ValueError, match="floor must"):
+        RangeAccrual(-1, 115, 1, 12)
+
+
+def test_a_new_contract_is_read_from_a_book(monkeypatch):
+    monkeypatch.setitem(CONTRACTS, "range_accrual", RangeAccrual)  # As `name=` would, for good.
+    market = {"maturity": 1, "fixings": 12, "spot": 100, "vol": 0.2, "rate": 0.05}
+    book = {"floor": [90, None], "ceiling": [115, None], "strike": [None, 100], **market}
+    asian = truth.asian(100, 100, 1, 12, 0.2, 0.05)
+    prices = fc.price_book(book, abs_tol=3e-4)["price"]
+    assert prices == pytest.approx([accrued(100), asian], abs=3e-4)
 
 
 def test_a_type_checker_sees_a_misspelt_setting():

@@ -59,6 +59,7 @@ def test_examples(script, tmp_path):
         (["throughput.py", "--quick"], "against QuantLib"),
         (["desk.py", "--quick"], "written out"),
         (["heston.py", "--quick"], "QuantLib's integral"),
+        (["releases.py", "--quick", "--before", ROOT], "distinct Heston Asians"),
         (["note_greeks.py", "--quick"], "gamma"),
         (["peers.py", "--case", "12 fixings", "--budget", "1e-4"], "QuantLib Choi"),
     ],

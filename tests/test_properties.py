@@ -4,9 +4,13 @@ from dataclasses import replace
 
 import hypothesis.strategies as st
 import numpy as np
+import pytest
 from hypothesis import given
 
 import fastcas as fc
+
+# An extreme market may say that its error bar is in doubt.
+pytestmark = pytest.mark.filterwarnings("ignore::fastcas.ConvergenceWarning")
 
 
 def reals(low, high, *special):
@@ -32,7 +36,11 @@ def black_scholes(draw, scale):
 
 @st.composite
 def stochastic(draw, scale):
-    kind = draw(st.sampled_from([fc.Heston, fc.HullWhite, fc.GarchDiffusion, fc.SteinStein]))
+    kinds = [fc.Heston, fc.HullWhite, fc.GarchDiffusion, fc.SteinStein, fc.Merton, fc.Bates]
+    kind = draw(st.sampled_from(kinds))
+    jumps = [draw(reals(0, 5, 0.5)), draw(reals(-0.5, 0.3, 0)), draw(reals(0, 0.4, 0.1))]
+    if kind is fc.Merton:
+        return kind(scale, draw(reals(0, 0.7, 0.2)), *jumps)
     own = [
         draw(reals(0, 0.5, 0.04)),
         draw(reals(0, 12, 1)),
@@ -41,17 +49,26 @@ def stochastic(draw, scale):
     ]
     if kind is fc.HullWhite:
         own[1:3] = [draw(reals(-1, 0.3, 0))]
-    return kind(scale, *own, draw(reals(-1, 1, 0, -0.7)))
+    return kind(scale, *own, draw(reals(-1, 1, 0, -0.7)), *jumps * (kind is fc.Bates))
+
+
+@st.composite
+def markets(draw):
+    scale = draw(st.sampled_from([1e-4, 1, 100, 1e8]))
+    model = draw(black_scholes(scale) | stochastic(scale))
+    model = replace(model, rate=draw(rates(-0.05, 0.2)), dividend=draw(rates(-0.05, 0.2)))
+    return model, scale, draw(reals(0, 10, 1 / 8760, 0.25, 1))
+
+
+def schedules(maturity, continuous=True):
+    times = st.lists(reals(0, 1).map(lambda share: share * maturity), min_size=1, max_size=5)
+    return st.one_of(st.integers(1, 12), times, *[st.just("continuous")] * continuous)
 
 
 @st.composite
 def problems(draw):
-    scale = draw(st.sampled_from([1e-4, 1, 100, 1e8]))
-    model = draw(black_scholes(scale) | stochastic(scale))
-    model = replace(model, rate=draw(rates(-0.05, 0.2)), dividend=draw(rates(-0.05, 0.2)))
-    maturity = draw(reals(0, 10, 1 / 8760, 0.25, 1))
-    times = st.lists(reals(0, 1).map(lambda share: share * maturity), min_size=1, max_size=5)
-    fixings = draw(st.integers(1, 12) | times | st.just("continuous"))
+    model, scale, maturity = draw(markets())
+    fixings = draw(schedules(maturity))
     past = [] if fixings == "continuous" else draw(st.lists(reals(0, 3 * scale), max_size=2))
     weights = [draw(reals(-2, 2, 0, 1, 1, 1)) for _ in range(np.size(model.spot))]
     strikes = sorted(scale * draw(reals(-2, 5, 0, 1)) for _ in range(3))
@@ -111,3 +128,98 @@ def test_greeks_are_finite(problem, payoff):
 def test_the_papers_methods_are_finite(problem, method):
     option, model, _ = problem
     assert np.isfinite(fc.price(option, model, n=16, method=method).interval()).all()
+
+
+@st.composite
+def barrier_problems(draw):
+    """Puts and digitals, which are bounded, of every kind that combines with a barrier."""
+    model, scale, maturity = draw(markets())
+    assets = np.size(model.spot)
+    basket = draw(st.sampled_from(["sum", "worst", "best"]))
+    extremes = {"sum": [], "worst": ["min"], "best": ["max"]}[basket]
+    averages = ["arithmetic", *(["geometric", "min", "max"] if assets == 1 else extremes)]
+    average = draw(st.sampled_from(averages))
+    low, high = scale * draw(reals(0.1, 1.1, 1, 1 - 1e-9)), draw(reals(1.2, 4))
+    levels = draw(st.sampled_from([(low, None), (None, low * high), (low, low * high)]))
+    option = fc.Option(
+        scale * draw(reals(0, 3, 1)),
+        maturity,
+        kind="put",
+        payoff=draw(st.sampled_from(["vanilla", "digital"])),
+        fixings=draw(schedules(maturity, average in ("arithmetic", "geometric"))),
+        basket=basket,
+        average=average,
+        barrier=fc.Barrier(*levels, monitoring=draw(schedules(maturity, assets == 1))),
+    )
+    return option, model
+
+
+@given(barrier_problems())
+def test_in_plus_out_is_the_plain_option(problem):
+    option, model = problem
+    out, into, plain = (
+        fc.price(replace(option, barrier=barrier), model, n=64)
+        for barrier in (option.barrier, replace(option.barrier, knock="in"), None)
+    )
+    most = fc.price(fc.Option(-1, option.maturity, payoff="digital"), model).value
+    most *= 1 if option.payoff == "digital" else option.strike
+    slack = error(out) + error(into) + error(plain) + 1e-9 * most + 1e-300
+    assert abs(out.value + into.value - plain.value) <= slack
+    assert 0 <= out.value <= most + slack
+
+
+@st.composite
+def note_problems(draw):
+    model, scale, maturity = draw(markets())
+    shares = draw(st.sets(st.integers(0, 12), min_size=1, max_size=5))
+    times = max(maturity, 1e-6) * np.array(sorted(shares)) / 12
+    level = draw(st.none() | reals(0, 1.5, 0.6, 1))
+    watched = st.none() | schedules(times[-1], np.size(model.spot) == 1)
+    note = fc.Autocallable(
+        times,
+        draw(st.sampled_from([scale, model.spot])),
+        autocall_levels=[draw(st.none() | reals(0, 2, 1)) for _ in times],
+        autocall_amounts=100,
+        coupon=draw(reals(0, 10)),
+        coupon_level=draw(reals(0, 1.5, 0.7, 1)),
+        memory=draw(st.booleans()),
+        knock_in_level=level,
+        knock_in_monitoring=None if level is None else draw(watched),
+        put_strike=draw(reals(0.1, 2, 1)),
+    )
+    return note, model
+
+
+@given(note_problems())
+def test_a_note_is_worth_more_with_memory_and_less_once_knocked_in(problem):
+    note, model = problem
+    best, own, worst = (
+        fc.price(each, model, n=64)
+        for each in (replace(note, memory=True), note, replace(note, knocked_in=True))
+    )
+    slack = error(best) + error(own) + error(worst) + 1e-9
+    assert -slack <= worst.value <= own.value + slack <= best.value + 2 * slack
+    assert best.value <= np.exp(0.5) * (100 + note.coupon * len(note.observations)) + slack
+
+
+@given(barrier_problems() | note_problems(), st.sampled_from(["mc", "rqmc-as", "preint-cas"]))
+def test_path_dependent_greeks_and_baselines_are_finite(problem, method):
+    for estimate in fc.greeks(*problem, n=16).values():
+        assert np.isfinite(estimate.interval()).all()
+    assert np.isfinite(fc.price(*problem, n=16, method=method).interval()).all()
+
+
+def test_a_tail_that_no_pilot_sees_is_not_called_known():
+    """The integral alone is 1e-5 below zero here, and no path reaches the strike."""
+    model = fc.SteinStein(100, 0, 4, 0, 0.5, 1, rate=-0.05, dividend=-0.05)
+    assert fc.price(fc.Option(500, 4, fixings=[0, 0.5, 4], weights=[0.5]), model).stderr > 1e-5
+
+
+def test_a_note_that_ends_today_needs_no_step():
+    note = fc.Autocallable([0], 100, autocall_levels=1, autocall_amounts=105)
+    assert fc.price(note, fc.SteinStein(100, 0.2, 1, 0.2, 0.3, -0.5)).value == pytest.approx(105)
+
+
+def test_a_subnormal_weight_is_none():
+    model = fc.BlackScholes([1, 2], [0.5, 0], correlation=0)
+    assert fc.price(fc.Option(1, 1, fixings=2, weights=[-2e-313, 1]), model).value == 1

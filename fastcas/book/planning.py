@@ -12,7 +12,7 @@ import numpy as np
 
 from fastcas.book.chunks import Job, Piece
 from fastcas.book.trades import columns
-from fastcas.book.trades.parsed import KINDS, Kind, Parsed, Value
+from fastcas.book.trades.parsed import KINDS, Kind, Parsed
 from fastcas.inputs.arguments import Column, List
 from fastcas.models.stochastic import StochasticVolatility, transform_of
 
@@ -118,10 +118,10 @@ def _ladders(parsed: dict[str, Parsed], rows: int) -> Iterator[Ladders]:
         yield Ladders(members[leads].reshape(-1, strikes[batch[0]]), members, leads.cumsum() - 1)
 
 
-def _is_scripted(cells: dict[str, Value]) -> bool:
+def _is_scripted(row: dict[str, Parsed]) -> bool:
     """Whether a row has a barrier, or is anything else than an option on a mean of sums."""
-    own = {name for name, value in cells.items() if value not in (None, "sum", "arithmetic")}
-    return bool(own & ({"average", "basket"} | columns.dormant([]) - {"contract"}))
+    marks = ("average", "basket", "lower", "upper", *columns.contract_marks())
+    return any(row[n].value(0) not in (None, "sum", "arithmetic") for n in marks if n in row)
 
 
 def _share_of_chunk(parsed: dict[str, Parsed], ladders: Ladders, job: Job) -> float:
@@ -132,7 +132,7 @@ def _share_of_chunk(parsed: dict[str, Parsed], ladders: Ladders, job: Job) -> fl
     assets, dates = max(lengths["spot"], lengths["forward"], 1), max(lengths["fixings"], 1)
     kind = columns.model_of(own["model"].value(0) if "model" in own else None)
     weight = 1.0 + (assets * dates + 4 * strikes) // 128
-    if _is_scripted({name: column.value(0) for name, column in own.items()}):
+    if _is_scripted(own):
         weight *= _GRIDDED
     elif issubclass(kind, StochasticVolatility):
         splits = transform_of(kind) and job.settings.method == "auto"

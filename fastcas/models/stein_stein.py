@@ -105,7 +105,7 @@ class SteinStein(StochasticVolatility, name="stein_stein"):
         wander *= sigma * sigma
         linear = where(level < 0.0, -1.0, 1.0) * sqrt(square)
         # What the noise adds on average over the step, given the end, per unit of `normal`.
-        lift = noise * duration / (1.0 + decay) / dt**0.5
+        lift = noise * duration / (1.0 + decay) / dt**0.5 if dt > 0.0 else 0.0
         along = fma(normal, lift, linear)
         variance = fma(along, along, max(wander - lift * lift, 0.0))
         skew = splat(rho * (0.5 * wander) ** 0.5)

@@ -2,7 +2,6 @@
 
 import collections
 import re
-from typing import Any
 
 from fastcas import _checks
 
@@ -25,7 +24,7 @@ def _side(reaction: str, text: str, most: int) -> dict[str, int]:
     return counts
 
 
-def parse(reaction: Any) -> tuple[dict[str, int], dict[str, int]]:
+def parse(reaction: str) -> tuple[dict[str, int], dict[str, int]]:
     """Return how many of each species a reaction takes, and how many it gives."""
     sides = reaction.replace("→", "->").split("->") if isinstance(reaction, str) else []
     if len(sides) != 2 or sides[0].endswith("<"):

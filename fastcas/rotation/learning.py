@@ -70,8 +70,8 @@ def learn(
 
     `build` makes the pilot's sweep, whose leading `outputs` columns should be payoffs out of the
     money: those are what is left once the forward has been subtracted as a control. At `most`
-    so many variables are rotated, and `width` is the most that one is widened by. A rare event is taken to lie in one place, unless it may be
-    `anywhere`.
+    so many variables are rotated, and `width` is the most that one is widened by. A rare event is
+    taken to lie in one place, unless it may be `anywhere`.
     """
     dim = build(frame).dim
     # The pilot takes samples * leading paths, which should be a small share of the run's `paths`.

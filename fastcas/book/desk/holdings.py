@@ -21,9 +21,9 @@ class Asset(NamedTuple):
 
 def _split(cell: str, known: Collection[str]) -> tuple[str, ...]:
     """The names in a cell. One may hold spaces if a table knows it, or if bars part the list."""
-    if cell in known:
+    parts = [part for part in _MARKED.split(cell.strip("[]")) if part.strip()]
+    if cell in known or not parts:
         return (cell,)
-    parts = [part for part in _MARKED.split(cell.strip("[]")) if part]
     return tuple(parts if len(parts) > 1 or set(parts) <= set(known) else cell.split())
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from fastcas.book.desk.open_days import OutOfRecords, open_days, whole_days
 from fastcas.book.trades.parsed import Dated, Kind, Parsed
 from fastcas.book.trades.sheet import Sheet
+from fastcas.contracts.base import MAX_MATURITY
 
 COLUMNS = ("averaging_start", "averaging_end", "frequency", "calendar")
 
@@ -111,6 +112,8 @@ def _continuous(trades: Sheet, rows: np.ndarray) -> None:
 def _end_at_maturity(trades: Sheet, rows: np.ndarray) -> None:
     """A window with no end runs to the day of maturity."""
     ends = trades["maturity"].take(rows)
+    far = rows[np.abs(ends.firsts()) > MAX_MATURITY]
+    trades.fail(far, f"maturity must be between 0 and {MAX_MATURITY:g} years")
     dated = trades["averaging_start"].kinds[rows] == Kind.DATED
     years = np.where(dated, trades.calendar.day_of(ends.firsts()) / 365, ends.firsts())
     filled = Parsed.of_numbers(years, np.ones(len(rows), int))

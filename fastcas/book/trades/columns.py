@@ -84,6 +84,11 @@ def other_contracts() -> list[type[Contract[Claims]]]:
     return [kind for kind in CONTRACTS.values() if kind is not Option]
 
 
+def contract_marks() -> list[str]:
+    """The column that marks a row as each of the `other_contracts`."""
+    return [own_columns(kind)[0] for kind in other_contracts()]
+
+
 def dormant(found: Collection[str | None]) -> set[str]:
     """The columns that are not arguments in a book that has only those `found`.
 
@@ -199,7 +204,7 @@ class Naming:
             return [name for name in self.required if name not in found]
         # Each is needed unless one of these other columns may stand in for it.
         market = ["underlying"] * self.has_market
-        contracts = [own_columns(kind)[0] for kind in other_contracts()]
+        contracts = contract_marks()
         others = {
             "maturity": contracts,
             "spot": ["forward", *market],
@@ -327,8 +332,8 @@ def _faults(
             numbers = f"{', '.join(str(i + 1) for i in found[:-1])} and {found[-1] + 1}"
             each = "both" if len(found) == 2 else "all"
             faults.append(f"columns {numbers} are {each} {argument!r}: keep one")
-    unset = [argument for argument in naming.arguments().values() if argument not in places]
-    unset = [argument for argument in unset if argument not in {*_NEVER_MISSPELT, *dormant(places)}]
+    excused = {*places, *_NEVER_MISSPELT, *dormant(places)}
+    unset = [argument for argument in naming.arguments().values() if argument not in excused]
     alike = {i: looks_like(table.names[i], table.columns[i], unset) for i in unread}
     faults += [
         f"column {title(table, i)} looks like {meant!r}: rename it, read it as that (--column), "

@@ -39,6 +39,7 @@ _CLOCK_IN_CURVE = re.compile(_CLOCK.pattern + "(?=:(?!0[0-9]))", _CLOCK.flags)
 _TIDY_CLOCK = re.compile(
     r"(.*[0-9])T([0-9]{2})([0-9]{2})([0-9]{2}(?:\.[0-9]+)?)?([-+][0-9]{2,4}|[A-Z][-\w/]*)?"
 )
+_MOST_YEARS = 1e4
 _DAY, _YEAR_OF_DAYS = datetime.timedelta(1), datetime.timedelta(365)
 # Excel's numbers for 2000 to 2099, from either epoch. No count of fixings or years is so large.
 FIRST_SERIAL, LAST_SERIAL = 35_064, 73_051
@@ -170,8 +171,9 @@ class Calendar:
         return self.valuation.clock / _DAY if self.valuation and self.valuation.clock else 0.0
 
     def day_of(self, years: np.ndarray) -> np.ndarray:
-        """The days from the valuation date on which some times fall."""
-        return np.floor(365 * years + self._gone + 1e-9).astype(int)
+        """The days from the valuation date on which some times fall, up to any date's distance."""
+        days = np.floor(365 * years.clip(-_MOST_YEARS, _MOST_YEARS) + self._gone + 1e-9)
+        return np.asarray(days.astype(int))
 
     def end_of(self, day: int) -> float:
         """The last time on a day."""

@@ -92,7 +92,8 @@ def _holdings(request: Request[Lognormals]) -> np.ndarray:
     spots = request.models.spots
     if request.contracts.weights is None and spots.shape[1] == 1:
         return spots
-    return schedule.basket_weights(request.contracts, request.assets) * spots
+    held = schedule.basket_weights(request.contracts, request.assets) * spots
+    return np.where(np.abs(held) < 1e-290, 0.0, held)  # A subnormal has no reciprocal.
 
 
 def to_sums(request: Request[Lognormals], dates: Schedule, triangular: bool) -> ExponentialSums:
