@@ -130,7 +130,7 @@ def test_fuzzed_reactions_raise_only_our_errors(reaction):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"underlying": "[]"}, "the market has no underlying"),
+        ({"underlying": [[]]}, "the market has no underlying"),
         ({"underlying": "|"}, "the market has no underlying '|'"),
         ({"maturity": 1e8}, "maturity must be between"),
         ({"maturity": -1e200}, "maturity must be between"),
