@@ -11,6 +11,9 @@ from helpers import BLACK_SCHOLES, assert_agrees
 import fastcas as fc
 from fastcas.paths import launcher
 
+if not hasattr(qmcpy, "KorobovLattice"):
+    pytest.skip("lists the generators of a later QMCPy", allow_module_level=True)
+
 ASIAN = fc.Option(100, 1, fixings=6)
 PRICE = truth.asian(100, 100, 1, 6, 0.2, 0.05)
 BOOK = {"strike": 100, "maturity": 1, "fixings": [6, 1], "spot": 100, "vol": 0.2, "rate": 0.05}
