@@ -1,6 +1,7 @@
 """From the rows of a text file or a sheet to a table: find the header, and gather what follows."""
 
 import array
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -74,7 +75,8 @@ def _warn_of_short_rows(lines: list[int], first_absent: Cell) -> None:
 
 def _move_to_columns(block: list[list[Cell]], by_column: dict[int, list[Cell]]) -> None:
     """Empty a block of rows. Books repeat themselves, and one copy of a text is less memory."""
-    for column, cells in zip(by_column.values(), zip(*block, strict=True), strict=False):
+    padded = itertools.chain(itertools.zip_longest(*block), itertools.repeat((None,) * len(block)))
+    for column, cells in zip(by_column.values(), padded, strict=False):
         if set(map(type, cells)) == {str}:
             column += map({cell: cell for cell in cells}.__getitem__, cells)
         else:
@@ -103,16 +105,17 @@ def collect(rows: Rows, delimiter: str, stored: int) -> Table:
             short[line] = len(row)
             padding += named - len(row)
             check_expansion(CELL_BYTES * padding, stored)
-            row = row + [None] * (named - len(row))
         elif len(row) > named:
             if not all(map(is_blank, row[named:])):
                 spilled[len(lines)] = row[named:]
             row = row[:named]
         block.append(row)
         lines.append(line)
-        if len(block) == _BLOCK:
+        if len(block) % _BLOCK == 0:
             check_size(len(lines), 0)
-            _move_to_columns(block, by_column)
+            # Rows that are mostly padding wait, until it is known that all of them will fit.
+            if 2 * padding < len(lines) * named:
+                _move_to_columns(block, by_column)
     check_size(len(lines), 0)
     _move_to_columns(block, by_column)
     unnamed = sorted(
