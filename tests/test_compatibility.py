@@ -1,26 +1,59 @@
-"""What release 1.0.0 stored still opens, and what was written against it still runs.
+"""What each release stored still opens, and what was written against it still runs.
 
-That release wrote `data/format_1_journal.jsonl`, in a run of `data/format_1_book.csv` with `FLAGS`
-that Ctrl-C ended, and `data/format_1_regression.json`. Never change these files: add others.
+Release 1.0.0 wrote `data/format_1_journal.jsonl`, in a run of `data/format_1_book.csv` with `FLAGS`
+that Ctrl-C ended, and `data/format_1_regression.json`. Release 1.1.0 wrote `data/release_1_1*`, its
+journal in the same way with `TOTALS` too. Never change these files: add others.
 """
 
 import csv
 import json
+import pickle
 
 import pytest
 from helpers import ROOT, python
 
+import fastcas as fc
 from fastcas.cli import main
 
 DATA = ROOT / "tests/data"
 FLAGS = ["--greeks", "delta,gamma,vega", "--valuation-date", "2026-01-31", "--n", "256"]
 FLAGS += ["--seed", "3"]
+TOTALS = ["--totals", "totals.csv"]
 GREEKS = ["delta", "delta_stderr", "gamma", "gamma_stderr", "vega", "vega_stderr"]
 
 
-def test_a_program_that_uses_the_whole_released_interface(tmp_path):
-    done = python(DATA / "released_interface.py", cwd=tmp_path)
-    assert done.stdout == "the interface of 1.0.0 holds\n"
+@pytest.mark.parametrize(("suffix", "release"), [("", "1.0.0"), ("_1_1", "1.1.0")])
+def test_a_program_that_uses_the_whole_released_interface(tmp_path, suffix, release):
+    done = python(DATA / f"released_interface{suffix}.py", cwd=tmp_path)
+    assert done.stdout == f"the interface of {release} holds\n"
+
+
+def objects_of_1_1():
+    note = {"autocall_levels": [None, 1], "autocall_amounts": 100, "coupon": 2, "memory": True}
+    return [
+        fc.Option(100, 1, fixings=2, weights=[[1, 0], [0, 1]], past_average=99, past_count=3),
+        fc.Option(100, 1, average="max", basket="best", barrier=fc.Barrier(80, monitoring=[0.5])),
+        fc.Autocallable([1, 2], [100, 50], knock_in_level=0.6, missed_coupons=1, **note),
+        fc.Black([70, 71], 0.3, correlation=0.9, quanto_vol=0.1, quanto_correlation=0.2),
+        fc.BlackScholes(100, 0.2, quanto_rate=fc.Curve([1], [0.02])),
+        fc.Merton(100, 0.2, 0.5, -0.1, 0.15),
+        fc.Bates(100, 0.04, 1, 0.04, 0.3, -0.5, 0.5, -0.1, 0.15),
+    ]
+
+
+def test_the_pickle_of_1_1_opens_whole():
+    assert pickle.loads((DATA / "release_1_1.pickle").read_bytes()) == objects_of_1_1()
+
+
+def test_the_journal_of_1_1_is_resumed_with_its_replicates(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command = ["price", str(DATA / "format_1_book.csv"), *FLAGS, *TOTALS, "-o", "out.csv"]
+    journal, totals = (DATA / "release_1_1_journal.jsonl").read_bytes(), []
+    for saved in (b"", journal.replace(b"[10.45058357218", b"[1010.45058357218")):
+        (tmp_path / "out.csv.partial").write_bytes(saved)
+        assert main([*command, *["--resume"] * bool(saved)]) == 1
+        totals.append(next(csv.DictReader((tmp_path / "totals.csv").read_text().splitlines())))
+    assert float(totals[1]["value"]) - float(totals[0]["value"]) == pytest.approx(1000, abs=0.1)
 
 
 def resume(folder, journal):

@@ -107,7 +107,10 @@ def test_they_are_refused_in_2_gb(tmp_path):
 @pytest.mark.parametrize("encoding", [None, "PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
 def test_text_is_measured_in_any_type_and_encoding(tmp_path, monkeypatch, kind, encoding):
     options = {"use_dictionary": False, "column_encoding": {"note": encoding}} if encoding else {}
-    content = parquet(pa.array(["x" * 1000] * 99 + [None], kind), row_group_size=60, **options)
+    try:
+        content = parquet(pa.array(["x" * 1000] * 99 + [None], kind), row_group_size=60, **options)
+    except pa.ArrowNotImplementedError:
+        pytest.skip("this PyArrow cannot write the type")
     assert command(tmp_path, content).prices == [PUT] * 100
     monkeypatch.setattr(table, "MAX_BYTES", 100_000)
     assert EXPANDS in command(tmp_path, content).err

@@ -56,6 +56,7 @@ def assemble(
     if draft.needs.continuous:
         clocks = np.column_stack([strides, bumps[:, ELAPSED], bumps[:, STRETCH]])
         clocks, variants = np.unique(clocks, axis=0, return_inverse=True)
+        variants = variants.ravel()  # NumPy 2.0.0 gives it an axis more.
         scripts = [written(request, Clock(timeline.times, int(s), *moved)) for s, *moved in clocks]
     table, lines, all_lines = _table(scripts[0], timeline.times)
     numbers, coefficients = np.empty((len(bumps), len(table))), np.empty((len(scripts), len(lines)))
@@ -66,4 +67,4 @@ def assemble(
         coefficients[variant] = np.concatenate([[], *(value.coefficients for value in values)])
     logarithms = np.log(np.abs(coefficients) + 1e-300)
     sizes = (all_lines, scripts[0].thresholds, request.rungs)
-    return Program(table, numbers, lines, variants.ravel(), coefficients, logarithms, *sizes)
+    return Program(table, numbers, lines, variants, coefficients, logarithms, *sizes)
