@@ -92,7 +92,8 @@ class Remainder:
         self.deserves_pilot = self._deserves_pilot() & ~integrals.failed()
         if request.rows == 1 and self.deserves_pilot[0]:
             frame = self._learned_frame(model)
-            if smooth or frame.drifts.any():  # Or else the pilot may have seen nothing of a tail.
+            # Without smoothing a pilot may see nothing of a tail, and it aims at one strike only.
+            if smooth or (frame.drifts.any() and request.rungs == 1):
                 self._one_path *= np.minimum(10 * integrals.found.tails, 1.0)[..., None]
         else:
             frame = _usual_frame(model)
