@@ -334,3 +334,19 @@ def test_a_models_own_step_drops_the_transform_that_it_inherits():
 
 def test_the_jump_models_pickle():
     assert pickle.loads(pickle.dumps([BATES, MERTON])) == [BATES, MERTON]
+
+
+def test_a_price_under_its_floor_has_an_error_that_reaches_it():
+    model = fc.Heston(100, 0.03, 8.25, 0, 1.25, 0.99)
+    option = fc.Option([190, 225, 480], 9, fixings=[0.03, 0.47, 0.53, 2.94], weights=[0.78])
+    put = fc.price(replace(option, kind="put"), model, n=64)
+    assert (put.interval()[1] >= np.subtract(option.strike, 78)).all()
+
+
+@pytest.mark.parametrize("payoff", ["vanilla", "digital"])
+def test_far_in_the_money_the_remainder_is_found_as_it_is_far_out(payoff):
+    model = fc.SteinStein(100, 0.36, 11.4, 0.31, 1.43, 0.9)
+    option = fc.Option(760, 0.54, fixings=[0.09, 0.13, 0.36], payoff=payoff)
+    call, put = (fc.price(replace(option, kind=kind), model) for kind in ("call", "put"))
+    call_by_parity = put.value - 660 if payoff == "vanilla" else 1 - put.value
+    assert call_by_parity == pytest.approx(call.value, rel=1e-3)

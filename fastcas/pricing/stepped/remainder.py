@@ -30,6 +30,8 @@ _VARIANCE_DRIFT, _MORE_JUMPS = 0.6, 0.7
 _SKEW_ALLOWANCE = 1.15
 # A pilot fits the frame for a level with a tail this rare, and for a run of about so many paths.
 _RARE, _LONG = 1e-3, 2**14
+# A price under its floor proves that paths were missed. They may add this many times the gap.
+_UNDER_FLOOR = 2.0
 _SPREAD = 0.05  # The remainder's deviation, as a share of what one large path adds.
 
 
@@ -86,7 +88,18 @@ class Remainder:
         weights = shares.copy()
         weights[..., :-1] -= shares[..., 1:]
         split = Split(weights, np.ascontiguousarray(integrals.found.cuts[:, own]))
-        model = SteppedAverages(paths, terms.forwards, terms.levels(request, smooth), split)
+        levels, count = terms.levels(request, smooth), len(scenarios.each)
+        gaps = terms.forwards[:, 0].sum(axis=1, keepdims=True) - levels.values[::count]
+        in_money = gaps * (1 - 2 * request.contracts.puts)
+        # A call and a put have one remainder, but for a digital's sign. In the money it is lost in
+        # the rounding of the payoff, where no pilot could find it. So the other side's is taken.
+        levels = levels._replace(below=(gaps > 0).astype(float).repeat(count, axis=0))
+        flipped = (levels.below[::count] != request.contracts.puts) & (levels.payout == DIGITAL)
+        self._signs = 1.0 - 2.0 * flipped
+        self._floors = in_money.clip(0) * terms.discounts[:, :1]
+        if levels.payout == DIGITAL or not grid.dates:
+            self._floors[:] = 0.0
+        model = SteppedAverages(paths, terms.forwards, levels, split)
 
         self._one_path, self._all_paths = self._unseen(model, grid)
         self.deserves_pilot = self._deserves_pilot() & ~integrals.failed()
@@ -145,7 +158,7 @@ class Remainder:
     def finish(self, rows: np.ndarray, means: np.ndarray, n: int) -> np.ndarray:
         scenarios, strikes = self._mix.shape[1], self._problems.request.rungs
         values = means[..., : scenarios * strikes].reshape(*means.shape[:2], scenarios, strikes)
-        mixed = np.einsum("os,prsk->rpko", self._mix, values)
+        mixed = np.einsum("os,prsk->rpko", self._mix, values) * self._signs[rows, :, None]
         outputs = self.integrals.as_outputs(mixed, rows).swapaxes(0, 1)
         outputs[..., : self._known.shape[2]] += self._known[rows]
         return outputs
@@ -154,6 +167,10 @@ class Remainder:
         unseen = np.minimum(self._one_path[rows] / paths, self._all_paths[rows])
         unseen = self.integrals.as_outputs(unseen, rows)
         error[:] = np.hypot(_SKEW_ALLOWANCE * error, unseen) + self._error[rows]
+        if self._problems.request.names[0] == "price":
+            prices = np.s_[:, :: self._problems.request.per_rung]
+            lacking = _UNDER_FLOOR * (self._floors[rows] - mean[prices])
+            np.maximum(error[prices], lacking, out=error[prices])
 
     def finer(self, rows: np.ndarray) -> "Remainder | None":
         problems = self._problems.take(rows)
