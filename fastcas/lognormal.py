@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import numpy.typing as npt
-import scipy.special
+import scipy
 
 from fastcas import _checks
 from fastcas.estimation.outcome import Outcome

@@ -4,7 +4,7 @@ import functools
 import itertools
 
 import numpy as np
-import scipy.special
+import scipy
 
 from fastcas.estimation.outcome import Outcome
 from fastcas.estimation.result import student

@@ -5,7 +5,7 @@ import functools
 import math
 
 import numpy as np
-import scipy.special
+import scipy
 
 from fastcas import _checks
 from fastcas.inputs.stored import StoredArrays

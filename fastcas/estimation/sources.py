@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.special
+import scipy
 
 from fastcas.estimation.generators import Sampler
 from fastcas.estimation.settings import DEFAULT_N, Settings

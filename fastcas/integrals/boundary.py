@@ -1,7 +1,7 @@
 """Pre-integrate a user's integrand along one direction, over the side of a boundary."""
 
 import numpy as np
-import scipy.special
+import scipy
 
 from fastcas.paths import linear
 from fastcas.paths.callables import Function

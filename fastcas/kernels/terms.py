@@ -54,8 +54,9 @@ _RADII = np.array(
 # _TO_POWERS[n, k]: the coefficient of x^k in He_n(x) / (n + 1)!.
 _TO_POWERS = np.zeros((MAX_ORDER, MAX_ORDER))
 for _n in range(MAX_ORDER):
-    _hermite = np.polynomial.hermite_e.herme2poly([0] * _n + [1])
-    _TO_POWERS[_n, : _n + 1] = _hermite / float(math.factorial(_n + 1))
+    for _pairs in range(_n // 2 + 1):
+        _divisor = (-2) ** _pairs * math.factorial(_pairs) * math.factorial(_n - 2 * _pairs)
+        _TO_POWERS[_n, _n - 2 * _pairs] = 1 / (_divisor * (_n + 1))
 
 
 class Terms(NamedTuple):

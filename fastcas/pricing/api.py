@@ -16,7 +16,6 @@ from fastcas.models.stochastic import Diffusions
 from fastcas.pricing import dispatch
 from fastcas.pricing.exact.engine import fit_exact, in_standard_form
 from fastcas.pricing.request import GREEKS, PRICE, AnyRequest, Request, RequestFor, check_greeks
-from fastcas.pricing.scripted.engine import Scripted
 from fastcas.pricing.stepped.simulation import Simulation, dense_sweep, fit_stepped
 from fastcas.rotation.moments import PILOT
 from fastcas.rotation.subspace import Rotation, check_pilot
@@ -183,6 +182,8 @@ def fit_rotation(
     request = _request(option, model, PRICE, settings, None, steps, scheme)
     request.models.check_growth(request.contracts.maturity)
     if request.contracts.scripted:
+        from fastcas.pricing.scripted.engine import Scripted
+
         return Scripted(request).fit(constrained, samples)
     if isinstance(request.models, Lognormals):
         return fit_exact(cast(Request[Lognormals], request), constrained, samples)
@@ -196,6 +197,8 @@ def payoff_function(
     request = _request(option, model, PRICE, Settings(method="rqmc-std"), None, steps, scheme)
     request.models.check_growth(request.contracts.maturity)
     if request.contracts.scripted:
+        from fastcas.pricing.scripted.engine import Scripted
+
         scripted = Scripted(request)
         sweep = scripted.pilot(*scripted.frame_and_direction())
     elif isinstance(request.models, Lognormals):

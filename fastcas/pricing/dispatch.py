@@ -14,7 +14,6 @@ from fastcas.models.stochastic import Diffusions
 from fastcas.pricing.exact import pathwise
 from fastcas.pricing.exact.engine import estimate_exact
 from fastcas.pricing.request import PRICE, AnyRequest, Request
-from fastcas.pricing.scripted.engine import estimate_scripted
 from fastcas.pricing.stepped.engine import estimate_stepped, splits
 
 # What refuses a contract and says nothing of the others.
@@ -26,7 +25,7 @@ def _shapes(asked: AnyRequest) -> np.ndarray:
     """A key for each row. Rows with equal keys go to an engine together."""
     if asked.contracts.scripted:
         return np.arange(asked.rows)
-    request = cast(Request[Assets], asked)
+    request = cast("Request[Assets]", asked)
     gridded = type(request.contracts.fixings) is str and request.steps is None
     # The paper's methods and whole simulations fit on paths of each contract's own, and a grid
     # holds the knots of its own curves.
@@ -34,7 +33,7 @@ def _shapes(asked: AnyRequest) -> np.ndarray:
         request.settings.method != "auto"
         or (
             isinstance(request.models, Diffusions)
-            and not splits(cast(Request[Diffusions], request))
+            and not splits(cast("Request[Diffusions]", request))
         )
         or (gridded and any(curves.ends is not None for curves in request.models.curves()))
     ):
@@ -52,8 +51,8 @@ def _by_engine(request: Request[Assets]) -> Outcome:
             parts, np.arange(request.rungs * len(parts)).reshape(len(parts), -1).T.ravel()
         )
     if isinstance(request.models, Lognormals):
-        return estimate_exact(cast(Request[Lognormals], request))
-    return estimate_stepped(cast(Request[Diffusions], request))
+        return estimate_exact(cast("Request[Lognormals]", request))
+    return estimate_stepped(cast("Request[Diffusions]", request))
 
 
 def estimate(request: AnyRequest) -> Outcome:
@@ -63,9 +62,11 @@ def estimate(request: AnyRequest) -> Outcome:
         settled = request.contracts.settled(request.models.spots[0])
         request = dataclasses.replace(request, contracts=settled)
     if request.contracts.scripted:
+        from fastcas.pricing.scripted.engine import estimate_scripted  # It is slow to import.
+
         outcome = estimate_scripted(request)
     else:
-        outcome = _by_engine(cast(Request[Assets], request))
+        outcome = _by_engine(cast("Request[Assets]", request))
     if request.names[:1] == PRICE and request.contracts.never_negative:
         outcome.clip(outputs=slice(None, None, request.per_rung))
     return outcome

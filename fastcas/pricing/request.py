@@ -72,6 +72,8 @@ class RequestFor(Batch, Generic[Contracts, Models]):
     @property
     def per_rung(self) -> int:
         """How many outputs one strike has."""
+        if self.names == PRICE:
+            return 1
         return sum([self.assets ** ASSET_AXES.get(name, 0) for name in self.names])
 
     def columns(self) -> dict[str, np.ndarray]:

@@ -73,10 +73,15 @@ def classes() -> list[type[Described[Batch]]]:
     return [Option, Barrier, *CONTRACTS.values(), model_of(None), *MODELS.values()]
 
 
-def own_columns(kind: type[Described[Batch]]) -> list[str]:
+def own_columns(kind: type[Described[Batch]]) -> tuple[str, ...]:
     """The arguments of a barrier or of another contract that are not an option's or a model's."""
+    return _own_columns(kind, tuple(MODELS.values()))
+
+
+@_checks.remembered
+def _own_columns(kind: type[Described[Batch]], _models: tuple[type, ...]) -> tuple[str, ...]:
     shared = {*forms_of(Option), *of_models()}
-    return [name for name in forms_of(kind) if name not in shared]
+    return tuple(name for name in forms_of(kind) if name not in shared)
 
 
 def other_contracts() -> list[type[Contract[Claims]]]:

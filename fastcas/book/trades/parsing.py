@@ -20,7 +20,7 @@ from fastcas.book.trades.vocabulary import MEANT_AS_PERCENT
 from fastcas.inputs.arguments import LARGEST, Count, Dates, Name, Rates
 
 # What `float` reads as `Numerals` does. A leading zero could be of a group of thousands.
-_PLAIN = r"-?(?:0|[1-9][0-9]{0,30})(?:\.[0-9]{1,30})?(?:e[-+]?[0-9]{1,2})?"
+_PLAIN = r"-?+(?:0|[1-9][0-9]{0,30}+)(?:\.[0-9]{1,30}+|)(?:e[-+]?[0-9]{1,2}|)"
 _ONE_PLAIN, _PLAIN_LIST = re.compile(_PLAIN), re.compile(f"{_PLAIN}(?: {_PLAIN})*")
 _TWO_SPOTS = re.compile("[0-9][,\u00a0][0-9]{3}(?![0-9])")
 _NUMERIC = {float, int, type(None), np.float64, np.float32, np.int64, np.int32}
@@ -109,8 +109,7 @@ def _of_cells(reader: Reader, argument: str, distinct: list[Cell]) -> Parsed:
         ]
         texts = list(itertools.compress(distinct, plain))
         sizes[plain] = [text.count(" ") + 1 for text in texts]
-        tokens = itertools.chain.from_iterable(map(str.split, texts))
-        numbers = np.fromiter(map(float, tokens), float, sizes.sum())
+        numbers = np.fromstring(" ".join(texts), sep=" ")
     parsed, careful = Parsed.of_numbers(numbers, sizes), sizes == 0
     large = np.abs(numbers) >= _largest_plain(argument)
     if large.any():

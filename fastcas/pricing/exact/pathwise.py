@@ -9,7 +9,7 @@ import dataclasses
 from typing import cast
 
 import numpy as np
-import scipy.special
+import scipy
 
 from fastcas.contracts import schedule
 from fastcas.estimation import loop

@@ -3,8 +3,7 @@
 import dataclasses
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
+import scipy
 
 from fastcas import _checks
 from fastcas.contracts.script import Clock

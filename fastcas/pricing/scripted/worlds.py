@@ -5,8 +5,7 @@ import dataclasses
 from typing import cast
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
+import scipy
 
 from fastcas.contracts.base import Claims
 from fastcas.contracts.script import Script

@@ -3,8 +3,7 @@
 import math
 
 import numpy as np
-import scipy.linalg
-import scipy.special
+import scipy
 
 from fastcas.contracts.base import Claims
 from fastcas.kernels.averages import SteppedAverages
