@@ -41,18 +41,26 @@ def _integral(integrand, widest):
     return np.nan * total
 
 
-def european(strike, maturity, model, rate=0.0, digital=False):
-    """A call, by Lewis's (2001) integral. NaN if that dies away too slowly."""
+def european(strike, maturity, model, rate=0.0, digital=False, fixings=1):
+    """A call, by Lewis's (2001) integral. NaN if that dies away too slowly.
+
+    With several `fixings` it is on their geometric mean.
+    """
+    shares, durations = np.arange(fixings, 0, -1) / fixings, [maturity / fixings] * fixings
+
+    def exponent(u):
+        return log_moment([share * u for share in shares], durations, model, rate)
 
     def integrand(omega):
         u = 0.5 + 1j * omega
-        value = np.exp(log_moment([u], [maturity], model, rate)) * (SPOT / strike) ** u
+        value = np.exp(exponent(u)) * (SPOT / strike) ** u
         return (value / u if digital else strike * value / (u * (u - 1))) / np.pi
 
-    drift = np.abs(log_moment([0.5 + 1j * 2.0 ** np.arange(24)], [maturity], model, rate).imag)
+    drift = np.abs(exponent(0.5 + 1j * 2.0 ** np.arange(24)).imag)
     pace = abs(np.log(strike / SPOT)) + 2 * (drift / 2.0 ** np.arange(24)).max()
     integral = _integral(integrand, min(8 / pace, 64 if len(model) == 5 else 4))
-    return np.exp(-rate * maturity) * integral + (0 if digital else SPOT)
+    growth = exponent(1.0).real if fixings > 1 else rate * maturity
+    return np.exp(-rate * maturity) * (integral + (0 if digital else SPOT * np.exp(growth)))
 
 
 def _above_cuts(cuts, times, model, rate):

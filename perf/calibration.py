@@ -11,6 +11,7 @@ import argparse
 import functools
 import sys
 
+import bates_truth
 import numpy as np
 import truth
 from plain_numpy import exponentials
@@ -69,12 +70,15 @@ def basket(rng):
     return functools.partial(fc.price, fc.Option(strike, 1), model), exact
 
 
-def heston(rng, sigmas):
+def heston(rng, sigmas, fixings):
+    """One date takes the transform. A geometric mean of several is simulated."""
     own = rng.uniform([0.02, 0.5, 0.02, sigmas[0], -0.9], [0.1, 3, 0.1, sigmas[1], 0.1])
     maturity = rng.uniform(0.25, 2)
     strike = 100 * np.exp(rng.uniform(-0.3, 0.3) * maturity**0.5)
-    exact = truth.heston_geometric(100, strike, maturity, 1, *own)
-    return functools.partial(fc.price, fc.Option(strike, maturity), fc.Heston(100, *own)), exact
+    average = "geometric" if fixings > 1 else "arithmetic"
+    option = fc.Option(strike, maturity, fixings=fixings, average=average)
+    exact = bates_truth.european(strike, maturity, own, fixings=fixings)
+    return functools.partial(fc.price, option, fc.Heston(100, *own)), exact
 
 
 def paper_method(rng):
@@ -98,8 +102,9 @@ FAMILIES = {
     "delta": delta,
     "spread (quadrature)": spread,
     "basket": basket,
-    "Heston": functools.partial(heston, sigmas=(0.1, 0.5)),
-    "Heston, Feller broken": functools.partial(heston, sigmas=(0.7, 1.2)),
+    "Heston, one date": functools.partial(heston, sigmas=(0.1, 1.2), fixings=1),
+    "Heston, geometric": functools.partial(heston, sigmas=(0.1, 0.5), fixings=4),
+    "the same, Feller broken": functools.partial(heston, sigmas=(0.7, 1.2), fixings=4),
     "the paper's methods": paper_method,
     "`integrate`": integral,
 }
