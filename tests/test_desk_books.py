@@ -237,3 +237,10 @@ def test_random_trades_are_the_same_as_written_out_in_full():
         future, known = dates[dates > past[-1]], history["value"][np.isin(past, dates)]
         weights = np.eye(3)[expiries.searchsorted(future)] if len(future) else None
         assert [price] == direct(future, model, strike, weights=weights, past_fixings=known)
+
+
+@pytest.mark.parametrize(("name", "notice"), [("Oil", "two underlyings"), (None, "no underlying")])
+def test_a_contract_that_strays_from_its_strip_is_pointed_out(name, notice):
+    trade = window("2025-03-03", "2025-03-14", underlying=["OIL"])
+    with pytest.warns(UserWarning, match=notice):
+        book(trade, market={**STRIP, "underlying": ["OIL", "OIL", name]})

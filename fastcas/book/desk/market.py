@@ -4,6 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from fastcas._checks import warn
+from fastcas.book.trades.columns import squash
 from fastcas.book.trades.parsed import Dated, Unreadable, Value
 from fastcas.book.trades.sheet import Sheet
 
@@ -94,7 +96,19 @@ def read_market(market: Sheet) -> dict[str, Underlying | Unreadable]:
             found[name] = _underlying(name, market, rows)
         except ValueError as error:
             found[name] = Unreadable(str(error))
+    _warn_of_strays(market, list(found))
     return found
+
+
+def _warn_of_strays(market: Sheet, names: list[str]) -> None:
+    """A row that has strayed from its strip would hand its fixings to the next contract."""
+    if len(nameless := np.flatnonzero(~market.given("underlying"))):
+        line = market.lines[nameless[0]]
+        warn(f"row {line} of the market has no underlying, and is not read", UserWarning)
+    firsts: dict[str, str] = {}
+    for name in names:
+        if (first := firsts.setdefault(squash(name), name)) != name:
+            warn(f"the market's {first!r} and {name!r} are taken as two underlyings", UserWarning)
 
 
 def read_correlations(table: Sheet | None) -> dict[frozenset[str], float | Unreadable]:
