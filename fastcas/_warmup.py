@@ -33,6 +33,7 @@ def _cases() -> dict[str, Callable[[], object]]:
         "Black-Scholes prices": lambda: [
             price(asian, model, method=m) for m in ("auto", "preint-cas")
         ],
+        "quadrature": lambda: price(Option(100, 1, fixings=2), model),
         "Greeks": lambda: greeks(asian, model),
         "prices and Greeks to a tolerance": lambda: [
             price(asian, model, abs_tol=1e-3),

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 from cases import (
+    CASES,
     HESTON_CALLS,
     HESTON_MODELS,
     distinct_asians,
@@ -83,6 +84,19 @@ def one_asian(rebuilt):
     return make
 
 
+def peer_case(name):
+    """A case of `peers.py`, built anew for each price as it is there."""
+
+    def make(size):
+        import fastcas as fc
+
+        case = CASES[name]
+        strikes = np.resize(case.strikes, size).tolist()
+        return [lambda: [fc.price(*case.contract(k), abs_tol=case.target) for k in strikes]]
+
+    return make
+
+
 def each_heston_asian(size):
     """A run that has not converged by `max_n` counts as done, which favours the slower version."""
     import fastcas as fc
@@ -110,9 +124,27 @@ WORKLOADS = {
     "Europeans from a frame": Workload(50, 2, 20_000, book(europeans, frame)),
     "one Asian to 1e-4, one thread": Workload(2.5, 1, 300, one_asian(False), 25),
     "the same, with building the Asian": Workload(2.5, 1, 300, one_asian(True), 25),
+    **{
+        f"{name}, one thread": Workload(0.9, 1, 100, peer_case(name), 25)
+        for name in ("basket, 4 assets", "basket, 7 assets", "Asian spread, 32 fixings")
+    },
     "Heston Asians to 1e-3, one thread, geometric mean": Workload(100, 1, 16, each_heston_asian, 1),
     "distinct Heston Asians to 5e-3": Workload(25, 2, 200, book(heston_asians, abs_tol=5e-3), 1),
 }
+
+
+@contextlib.contextmanager
+def on_one_core(wanted):
+    """Cores of a shared machine differ in speed, so both versions take the same one."""
+    if not (wanted and hasattr(os, "sched_setaffinity")):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(cores)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def serve():
@@ -122,7 +154,7 @@ def serve():
     for line in sys.stdin:
         size, name = line.strip().split(" ", 1)
         workload = WORKLOADS[name]
-        with threads(workload.threads):
+        with threads(workload.threads), on_one_core(workload.threads == 1):
             if line not in made:
                 made[line] = workload.make(int(size))
             # The total, or for separate prices their geometric mean times their number.

@@ -148,7 +148,7 @@ def test_a_terminal_gets_a_progress_bar_and_a_table(tmp_path):
     shown = os.read(leader, 2**16).decode()
     for end in (leader, follower):
         os.close(end)
-    assert "0/5" in shown
+    assert "0/7" in shown
     assert shown.splitlines()[-1].split()[:2] == ["heston-asian", "heston"]
 
 

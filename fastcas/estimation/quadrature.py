@@ -6,11 +6,11 @@ import itertools
 import numpy as np
 import scipy
 
-from fastcas.estimation.outcome import Outcome
+from fastcas.estimation.outcome import Outcome, names
 from fastcas.estimation.result import student
 from fastcas.estimation.settings import CONFIDENCE, Goal, Settings
 from fastcas.kernels.points import Points
-from fastcas.kernels.statistics import ROUNDING
+from fastcas.kernels.rules import RESOLVED, Series, Stage, judge
 from fastcas.paths import point_sets
 from fastcas.paths.launcher import Sweep
 
@@ -21,27 +21,22 @@ _ORDERS = {
     3: ((4, 5, 7), (10,), (14,), (19,), (26,)),
 }
 MOST_VARIABLES = max(_ORDERS)
-# With no tolerance given, the rules aim for the first relative error. Short of the second they
-# are not converging as they do on smooth integrands, and sampling takes over.
-_AIM, _ACCEPTED = 1e-11, 1e-7
-# Rules that are too coarse for a ledge can agree by chance. One counts once its error on a ledge
-# of the integrand's greatest steepness would be below this share of the ledge's height.
-_RESOLVED = 1e-3
 
 
 @functools.cache
-def _stage(dim: int, orders: tuple[int, ...]) -> tuple[Points, np.ndarray, int]:
-    """The nodes of several rules end to end, the block where each starts, and the last's size."""
+def _stage(dim: int, number: int) -> tuple[Points, Stage]:
+    """The nodes of a stage's rules, and where they lie."""
     parts = []
-    for order in orders:
+    for order in _ORDERS[dim][number]:
         line, line_weights = scipy.special.roots_hermitenorm(order)
         index = np.array(list(itertools.product(range(order), repeat=dim)))
         weights = (line_weights / line_weights.sum())[index].prod(axis=1)
         kept = weights > (1e-60 if dim == 1 else 1e-22)
         parts.append(point_sets.given(line[index][None, kept], weights[kept]))
-    starts = np.cumsum([0] + [part.nodes.shape[1] for part in parts[:-1]])
+    starts = np.cumsum([0] + [part.nodes.shape[1] for part in parts])
     nodes = np.concatenate([part.nodes for part in parts], axis=1)
-    return parts[0]._replace(nodes=nodes), starts, int(kept.sum())
+    *_, earlier, _, last = itertools.chain(*_ORDERS[dim][: number + 1])
+    return parts[0]._replace(nodes=nodes), Stage(starts, int(kept.sum()), last, earlier)
 
 
 def point_value(sweep: Sweep, outputs: int) -> np.ndarray:
@@ -68,37 +63,27 @@ def integrate(
     The error is taken from the last two changes, since one of them can be small by chance. On the
     ledge Phi(steepness * y), each order cuts the error by steepness^2 / (steepness^2 + 2).
     """
-    outcome = Outcome.known(np.zeros((len(steepness), outputs)), settings, "quadrature")
-    gains = 1 - 2 / (steepness[:, None] ** 2 + 2)
-    unsettled, ladder = np.ones(len(steepness), bool), _ORDERS[sweep.dim][:stages]
-    rows = np.flatnonzero(gains ** ladder[-1][-1] < _RESOLVED)
-    done: list[int] = []
-    factor = student(settings.replicates, CONFIDENCE)
-    history = np.empty((len(rows), outputs, 0))
-    for orders in ladder:
+    ladder, problems = _ORDERS[sweep.dim][:stages], len(steepness)
+    gains = 1 - 2 / (steepness**2 + 2)
+    value, previous, stderr, bias = np.zeros((4, problems, outputs))
+    series = Series(
+        gains=gains,
+        absolute=goal.absolute,
+        relative=goal.relative,
+        adaptive=goal.adaptive,
+        student=student(settings.replicates, CONFIDENCE),
+        value=value,
+        previous=previous,
+        stderr=stderr,
+        n=np.zeros(problems, int),
+    )
+    (rows,) = (gains ** ladder[-1][-1] < RESOLVED).nonzero()
+    for number in range(len(ladder)):
         if not len(rows):
             break
-        done += orders
-        points, starts, size = _stage(sweep.dim, orders)
-        sums = sweep.run(points, rows, 1, points.nodes.shape[1])[:, 0, :outputs]
-        history = np.concatenate([history, np.add.reduceat(sums, starts, axis=-1)], axis=-1)
-        value = history[..., -1]
-        discount = np.maximum(gains[rows] ** (done[-1] - done[-3]), 0.03)
-        earlier = discount * np.abs(history[..., -2] - history[..., -3])
-        change = np.maximum(np.abs(value - history[..., -2]), earlier)
-        stderr = np.maximum(0.5 * change, ROUNDING * np.abs(value))
-        outcome.value[rows], outcome.stderr[rows], outcome.n[rows] = value, stderr, size
-        allowed, size_of = goal.allowed(rows, value), np.abs(value)
-        met = accepted = factor * stderr <= allowed
-        if not goal.adaptive:  # Only the outputs that are not judged have met it.
-            met, accepted = (
-                met | (factor * stderr <= _AIM * size_of),
-                met | (stderr <= _ACCEPTED * size_of),
-            )
-        resolved = gains[rows] ** done[-1] < _RESOLVED
-        unsettled[rows] = ~(accepted & resolved).all(axis=1)
-        going = ~(met & resolved).all(axis=1)
-        rows, history = rows[going], history[going]
-    outcome.replicates[:] = outcome.value[:, None]
-    outcome.n[unsettled] = 0
-    return outcome
+        points, stage = _stage(sweep.dim, number)
+        sums = sweep.run(points, rows, 1, points.nodes.shape[1])
+        rows = rows[: judge(sums, rows, stage, series)]
+    replicates = value[:, None].repeat(settings.replicates, axis=1)
+    method = names("quadrature", problems)
+    return Outcome(replicates, value, stderr, bias, bias == 0, series.n, method)

@@ -13,6 +13,8 @@ import numpy as np
 
 from fastcas import _checks
 
+_FEW = 12  # So few values are checked sooner by Python than by NumPy.
+
 
 class Batch:
     """A dataclass whose arrays, and those of the batches in it, have a first axis over rows."""
@@ -72,7 +74,7 @@ def within(
 ) -> None:
     """Refuse the rows of finite `values` that leave [low, high], as `_checks.number` would."""
     lowest = 5e-324 if positive else low
-    if values.size < 2 and (not values.size or lowest <= values.item() <= high):
+    if values.size <= _FEW and all([lowest <= value <= high for value in values.ravel().tolist()]):
         return
     holds = ~((values < lowest) | (values > high))  # A NaN is padding.
 

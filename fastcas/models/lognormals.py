@@ -1,6 +1,7 @@
 """Batches of correlated lognormal assets, and the rules on their volatilities and correlations."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from fastcas.inputs.curve import Curves
 from fastcas.models.base import Assets
 from fastcas.paths import linear
 
+_MOST_REMEMBERED = 32  # Assets whose one correlation has its factors kept.
 _ROUNDING = 1e-10
 # The forms of the arguments that the lognormal models share.
 PRICES = Number(high=LARGEST, positive=True, most=MAX_ASSETS)
@@ -131,11 +133,23 @@ def correlations(column: np.ndarray | None, rows: int, assets: int) -> Correlati
     """Check and factorise a column of correlations."""
     if column is None and assets > 1:
         raise _checks.refuse("correlation", f"be given for {assets} assets", None)
+    if column is not None and column.shape == (1,) and 1 < assets <= _MOST_REMEMBERED:
+        return _uniform(column.item(), assets)
     matrices = _ALONE.matrices if column is None else _matrices(column, assets)
     if assets == 1:
         return _ALONE if rows == 1 else _ALONE.take(np.zeros(rows, int))
+    return _factorised(matrices)
+
+
+@functools.lru_cache(maxsize=64)
+def _uniform(correlation: float, assets: int) -> Correlations:
+    """A loop over prices builds the same one again and again."""
+    return _factorised(_matrices(np.array([correlation]), assets))
+
+
+def _factorised(matrices: np.ndarray) -> Correlations:
     factors, ranks = linear.principal_factors("correlation", matrices)
-    if len(singular := np.flatnonzero(ranks < assets)):
+    if len(singular := np.flatnonzero(ranks < matrices.shape[1])):
         factors[singular] /= np.hypot.reduce(factors[singular], axis=2, keepdims=True)
         matrices[singular] = np.einsum("paf,pbf->pab", factors[singular], factors[singular])
     return Correlations(matrices, factors, ranks)

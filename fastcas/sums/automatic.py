@@ -58,7 +58,7 @@ def _first_rules(
     sums: ExponentialSums, settings: Settings, goal: Goal, rotation: Rotation | None
 ) -> Outcome:
     """The Gauss-Hermite rules that cost no more than an opening."""
-    return Plan(sums, goal, rotation).by_quadrature(settings, stages=1)
+    return Plan(sums, goal, rotation).by_quadrature(settings, stages=2)
 
 
 def _rules(
