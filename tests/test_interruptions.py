@@ -149,7 +149,7 @@ def test_a_terminal_gets_a_progress_bar_and_a_table(tmp_path):
     for end in (leader, follower):
         os.close(end)
     assert "0/7" in shown
-    assert shown.splitlines()[-1].split()[:2] == ["heston-asian", "heston"]
+    assert shown.splitlines()[-1].split()[:2] == ["worst-of", "black_scholes"]
 
 
 def test_ctrl_c_stops_a_long_price():
