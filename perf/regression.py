@@ -23,6 +23,7 @@ import platform
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import bates_truth
@@ -159,15 +160,24 @@ def errors(seeds):
     return {name: rmse(*case) for name, case in cases.items()}
 
 
-def record(quick):
-    n, passes, rounds, seeds = (256, 1, 1, 2) if quick else (2048, 5, 7, 100)
-    figures = {kind: {} for kind in ALLOWED}
+def one_pass(n, rounds):
+    """(kind, name) -> each workload's time over its yardstick's."""
     with threads(1):
-        work = workloads(n)
-        # Passes over all workloads spread each one's timings over the whole run.
-        taken = [[ratio(*task[1:], rounds)[0] for task in work.values()] for _ in range(passes)]
-        for (name, (kind, *_)), value in zip(work.items(), np.median(taken, axis=0), strict=True):
-            figures[kind][name] = float(value)
+        return {
+            (kind, name): ratio(run, yardstick, rounds)[0]
+            for name, (kind, run, yardstick) in workloads(n).items()
+        }
+
+
+def record(quick):
+    n, passes, rounds, seeds = (256, 1, 1, 2) if quick else (2048, 9, 7, 100)
+    figures = {kind: {} for kind in ALLOWED}
+    # Passes spread each workload's timings over the whole run. Each has a new process, because
+    # a short time can differ by a fifth from one process to the next.
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        taken = [pool.submit(one_pass, n, rounds).result() for _ in range(passes)]
+    for kind, name in taken[0]:
+        figures[kind][name] = float(np.median([each[kind, name] for each in taken]))
     figures["error"] = errors(seeds)
     figures["memory"]["megabytes, long run"] = speed.peak_megabytes(
         speed.FIRST_PRICE.format(f", n={64 * n}")
