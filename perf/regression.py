@@ -155,7 +155,7 @@ def errors(seeds):
 
     def rmse(run, exact):
         misses = [run(n=128, seed=seed).value - exact for seed in range(seeds)]
-        return max(float(np.sqrt(np.mean(np.square(misses)))), RESOLUTION)
+        return float(np.sqrt(np.mean(np.square(misses))))
 
     return {name: rmse(*case) for name, case in cases.items()}
 
@@ -231,7 +231,8 @@ def compare(before, after):
     worse = 0
     for kind, allowed in ALLOWED.items():
         for name, old in before["figures"][kind].items():
-            change = after["figures"][kind].get(name, np.nan) / old
+            new, least = after["figures"][kind].get(name, np.nan), RESOLUTION * (kind == "error")
+            change = np.maximum(new, least) / max(old, least)
             worse += not change <= allowed
             print(f"{kind:17}{name:22}{change:6.2f}{'' if change <= allowed else '  WORSE'}")
         for name in sorted(after["figures"][kind].keys() - before["figures"][kind].keys()):
