@@ -126,12 +126,9 @@ print(*summary.ravel().round(9), flush=True)
 """
 DRIVER = "gradients.accumulate(1, np.ones((1, 2)), np.ones(1), moments)"
 CHANGED_CALL = """
-usual = codegen.JITCPUCodegen._module_pass_manager
-def changed(self, **options):
-    if set(options) == {"opt", "loop_vectorize"}:
-        raise TypeError("unexpected argument")
-    return usual(self, **options)
-codegen.JITCPUCodegen._module_pass_manager = changed
+import llvmlite.binding as llvm
+usual = llvm.create_pipeline_tuning_options
+llvm.create_pipeline_tuning_options = lambda: usual()
 """
 
 

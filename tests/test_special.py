@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fastcas.simd import special
-from fastcas.simd.lanes import WIDTH, load, store
+from fastcas.simd.lanes import WIDTH, load, new_rows, store
 
 
 def on_rows(function):
@@ -61,3 +61,16 @@ def test_exp_saturates():
     x, out = np.resize([-np.inf, -800.0, 800.0, np.inf], (1, WIDTH)), np.empty((1, WIDTH))
     on_rows(special.exp)(x, out)
     assert out[0, :4].tolist() == [0, 0, np.inf, np.inf]
+
+
+def test_new_rows_start_on_a_cache_line_and_keep_their_own_memory():
+    @numba.njit
+    def filled(count):
+        rows = new_rows(count)
+        for i in range(count):
+            store(rows, i, count)
+        return rows
+
+    for count, rows in enumerate([filled(count) for count in range(40)]):
+        assert rows.ctypes.data % 64 == 0
+        assert np.array_equal(rows, np.full((count, WIDTH), count))

@@ -31,6 +31,7 @@ from fastcas.simd.lanes import (
     load,
     maximum,
     minimum,
+    new_rows,
     sqrt,
     where,
 )
@@ -319,13 +320,13 @@ def _inversion_tasks(cursor: np.ndarray, job: Inversion, out: Inverted) -> None:
     for task in range(len(job.starts) - 1):
         places = maximum(places, strikes * (job.starts[task + 1] - job.starts[task]))
     work = _Work(
-        np.empty((table_rows(job.forwards.shape[2]), WIDTH)),
+        new_rows(table_rows(job.forwards.shape[2])),
         np.empty(job.forwards.shape[2]),
         np.empty((places, len(PROBES))),
         np.empty(places),
         np.empty(places),
         np.empty(places, np.int64),
-        np.empty((2 * places * outputs, WIDTH)),
+        new_rows(2 * places * outputs),
     )
     while True:
         task = next_task(cursor)

@@ -123,9 +123,12 @@ def _settle(
     slopes: np.ndarray,
     earlier: np.ndarray,
     tried: Tried,
-) -> bool:
-    """Take the controls off `sums` (replicates, columns, halves), and judge as the loop does."""
-    (controls, outputs), met = slopes.shape, True
+) -> tuple[bool, bool]:
+    """Take the controls off `sums` (replicates, columns, halves), and judge as the loop does.
+
+    Returns whether the tolerance is met, and whether it is beyond the opening's reach.
+    """
+    (controls, outputs), met, hopeless = slopes.shape, True, False
     for output in range(outputs):
         for r in range(len(sums)):
             # The last control is the weight, whose mean is 1.
@@ -140,11 +143,12 @@ def _settle(
             )
         value, stderr = mean_and_error(tried.replicates[i], output)
         guarded = maximum(stderr, mean_and_error(earlier, output)[1] / BELIEVABLE_GAIN)
-        met &= trial.student * guarded <= maximum(
-            trial.absolute[i, output], trial.relative[i, 0] * abs(value)
-        )
+        allowed = maximum(trial.absolute[i, output], trial.relative[i, 0] * abs(value))
+        met &= trial.student * guarded <= allowed
+        # Not even an error that fell as the square of n would do.
+        hopeless |= trial.student * stderr * n * n > allowed * MOST_N * MOST_N
         tried.value[i, output], tried.stderr[i, output] = value, stderr
-    return met
+    return met, hopeless
 
 
 @worker
@@ -225,8 +229,9 @@ def _opening_tasks(
                 only, 0, n // span, 1, span, n // 2, 0.0, dim, terms, trial.scratch, 1, (0, 1)
             )
             sweep_tasks(new_cursor(), job, Points(trial.matrices, 0, nodes), frame, model, sums)
-            if _settle(trial, i, n, sums[0], slopes, earlier, tried):
-                tried.n[i] = n
+            met, hopeless = _settle(trial, i, n, sums[0], slopes, earlier, tried)
+            if met or hopeless:
+                tried.n[i] = n * met
                 break
 
 

@@ -16,11 +16,13 @@ from fastcas.kernels.frame import Frame, hermite_controls, orient, reweight
 from fastcas.kernels.points import Points, draw
 from fastcas.kernels.terms import SIDE_ROWS, Terms
 from fastcas.simd.jit import INNER_FLAGS, parallel_on_lanes, worker
-from fastcas.simd.lanes import WIDTH, fma, load, minimum, splat, store
+from fastcas.simd.lanes import WIDTH, fma, load, minimum, new_rows, splat, store
 from fastcas.simd.threads import bind, call, left_undone, new_cursor, next_task
 
 # The last of a sweep's columns is each path's weight alone, whose mean is 1.
 WEIGHT = -1
+# As literals, Numba would compile a copy of `new_rows` for each.
+_SIDES_ROWS, _FOUND_ROWS = np.int64(2 * SIDE_ROWS), np.int64(FOUND_ROWS)
 
 
 class Job(NamedTuple):
@@ -85,17 +87,17 @@ def sweep_tasks(
     """
     _, replicates, columns, _ = out.shape
     increments, widened = len(frame.slots), frame.widths.shape[1]
-    digits, y = np.empty((job.dim, WIDTH)), np.empty((job.dim + 1, WIDTH))
-    x, normals = np.empty((increments, WIDTH)), np.empty((widened, WIDTH))
-    spare, table = np.empty((frame.head.shape[1], WIDTH)), np.empty((job.hermite_rows, WIDTH))
-    values, sums = np.empty((columns, WIDTH)), np.empty((columns, WIDTH))
+    digits, y = new_rows(job.dim), new_rows(job.dim + 1)
+    x, normals = new_rows(increments), new_rows(widened)
+    spare, table = new_rows(frame.head.shape[1]), new_rows(job.hermite_rows)
+    values, sums = new_rows(columns), new_rows(columns)
     terms = Terms(
-        np.empty((job.terms, WIDTH)),
-        np.empty((job.terms, WIDTH)),
+        new_rows(job.terms),
+        new_rows(job.terms),
         np.empty((2, job.terms + 1), np.int64),
-        np.empty((2, SIDE_ROWS, WIDTH)),
+        new_rows(_SIDES_ROWS).reshape(2, SIDE_ROWS, WIDTH),
     )
-    work = Work(terms, np.empty((FOUND_ROWS, WIDTH)), np.empty((job.scratch, WIDTH)), y)
+    work = Work(terms, new_rows(_FOUND_ROWS), new_rows(job.scratch), y)
     controls = values[columns - 1 - len(frame.monomials) :]
     store(values, columns - 1, 1.0)
     packed, places = WIDTH // job.span, job.span // job.fold

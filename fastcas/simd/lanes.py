@@ -16,10 +16,12 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from fastcas.simd.hooks import AbstractTemplate, cgutils, infer_global
+from fastcas.simd.jit import worker
 
 # Four AVX2 registers: enough independent chains to hide the latency of a polynomial.
 WIDTH = 16
 LANE_NUMBERS = np.arange(float(WIDTH))[None]
+_CACHE_LINE = 64  # Bytes. A load that spans two is slower.
 
 Lanes: TypeAlias = Any
 Mask: TypeAlias = Any
@@ -274,3 +276,26 @@ def store(_: Any, rows: Any, index: Any, x: Any) -> Any:
         builder.store(vector, _row_pointer(context, builder, signature, values), align=8)
 
     return (types.none(rows, index, x), lower) if _holds_lanes(rows) else None
+
+
+@intrinsic
+def _aligned(_: Any, rows: Any) -> Any:
+    """The same memory from its first cache line on, with one row fewer."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, word = context.make_array(rows)(context, builder, values[0]), ir.IntType(64)
+        address = builder.add(builder.ptrtoint(array.data, word), word(_CACHE_LINE - 1))
+        array.data = builder.inttoptr(builder.and_(address, word(-_CACHE_LINE)), array.data.type)
+        count = builder.sub(builder.extract_value(array.shape, 0), word(1))
+        array.shape = builder.insert_value(array.shape, count, 0)
+        array.nitems = builder.mul(count, word(WIDTH))
+        context.nrt.incref(builder, rows, values[0])
+        return array._getvalue()
+
+    return (rows(rows), lower) if _holds_lanes(rows) else None
+
+
+@worker
+def new_rows(count: int) -> np.ndarray:
+    """An empty `(count, WIDTH)` array. Numba's own may start in the middle of a cache line."""
+    return _aligned(np.empty((count + 1, WIDTH)))

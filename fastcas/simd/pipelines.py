@@ -1,15 +1,16 @@
-"""Numba pipelines that shorten the first compile.
+"""Numba pipelines that shorten the first compile, and the calls between helpers.
 
 Numba optimises every function twice and generates its machine code, and does it all again inside
 each caller, so nested helpers are compiled many times over. These pipelines override private hooks
-of its code library. Should the hooks go or change, Numba's own steps are used, and only compile
-time changes.
+of its code library. Should the hooks go or change, Numba's own steps are used, and only times
+change.
 """
 
 import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 
 from fastcas.simd.hooks import Compiler, codegen, unsupported
@@ -54,7 +55,17 @@ class _LightlyOptimised(_LIBRARY):
 
     def _optimize_final_module(self) -> None:
         try:
-            manager, builder = self._codegen._module_pass_manager(opt=1, loop_vectorize=False)
+            # Numba passes each array as seven words or more. From a helper that no other module
+            # can call, LLVM drops those that go unread.
+            for function in self._final_module.functions:
+                if function.linkage == llvm.Linkage.linkonce_odr and "fastcas" in function.name:
+                    function.linkage = llvm.Linkage.internal
+            options = llvm.create_pipeline_tuning_options(speed_level=1)
+            # A loop on lanes is vector code already, and unrolling it only slows the compile.
+            options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+            builder = llvm.create_pass_builder(self._codegen._tm, options)
+            manager = builder.getModulePassManager()
+            manager.add_refprune_pass()
             manager.run(self._final_module, builder)
         except _CHANGED:
             super()._optimize_final_module()
