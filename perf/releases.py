@@ -180,9 +180,11 @@ def server(folder):
         yield run
 
 
-def first_price(folder, settings, cold):
+def first_price(folder, bytecode, settings, cold):
+    """Both versions keep their Python bytecode, as an installed package does."""
     with tempfile.TemporaryDirectory() as empty:
-        more = {"NUMBA_CACHE_DIR": empty} if cold else {}
+        more = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": bytecode}
+        more |= {"NUMBA_CACHE_DIR": empty} if cold else {}
         command = [sys.executable, "-c", FIRST_PRICE.format(settings)]
         subprocess.run(command, env=environment(folder, **more), cwd=empty, check=True)
 
@@ -199,11 +201,14 @@ def compare(before, only, quick):
                 rates = " | ".join(
                     f"{size / np.median(each):,.{int(size < 1000)}f}" for each in (now, then)
                 )
-                print(f"| {name} | {rates} | {np.median(then / now):.1f} | {workload.aim} |")
+                print(f"| {name} | {rates} | {np.median(then / now):.3g} | {workload.aim} |")
     for name, (settings, cold, rounds) in STARTS.items():
         if only in name and not quick:
-            both = (functools.partial(first_price, f, settings, cold) for f in (ROOT, before))
-            share, taken = ratio(*both, rounds)
+            with tempfile.TemporaryDirectory() as bytecode:
+                start = functools.partial(
+                    first_price, bytecode=bytecode, settings=settings, cold=cold
+                )
+                share, taken = ratio(*(functools.partial(start, f) for f in (ROOT, before)), rounds)
             print(f"| {name}: {taken:.2f} s | | | {1 / share:.2f} | 1 |")
 
 
