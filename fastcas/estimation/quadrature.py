@@ -10,7 +10,7 @@ from fastcas.estimation.outcome import Outcome, names
 from fastcas.estimation.result import student
 from fastcas.estimation.settings import CONFIDENCE, Goal, Settings
 from fastcas.kernels.points import Points
-from fastcas.kernels.rules import RESOLVED, Series, Stage, judge
+from fastcas.kernels.rules import RESOLVED, Progress, Stage, judge
 from fastcas.paths import point_sets
 from fastcas.paths.launcher import Sweep
 
@@ -66,7 +66,7 @@ def integrate(
     ladder, problems = _ORDERS[sweep.dim][:stages], len(steepness)
     gains = 1 - 2 / (steepness**2 + 2)
     value, previous, stderr, bias = np.zeros((4, problems, outputs))
-    series = Series(
+    progress = Progress(
         gains=gains,
         absolute=goal.absolute,
         relative=goal.relative,
@@ -83,7 +83,7 @@ def integrate(
             break
         points, stage = _stage(sweep.dim, number)
         sums = sweep.run(points, rows, 1, points.nodes.shape[1])
-        rows = rows[: judge(sums, rows, stage, series)]
+        rows = rows[: judge(sums, rows, stage, progress)]
     replicates = value[:, None].repeat(settings.replicates, axis=1)
     method = names("quadrature", problems)
-    return Outcome(replicates, value, stderr, bias, bias == 0, series.n, method)
+    return Outcome(replicates, value, stderr, bias, bias == 0, progress.n, method)

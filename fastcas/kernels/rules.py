@@ -25,7 +25,7 @@ class Stage(NamedTuple):
     earlier_order: int  # of the rule two before it, which may be of an earlier stage
 
 
-class Series(NamedTuple):
+class Progress(NamedTuple):
     """What is known of each problem. Arrays are (problems, outputs) unless marked."""
 
     gains: np.ndarray  # (problems,): the least that one more order cuts the error by
@@ -40,7 +40,7 @@ class Series(NamedTuple):
 
 
 @serial
-def judge(sums: np.ndarray, rows: np.ndarray, stage: Stage, series: Series) -> int:
+def judge(sums: np.ndarray, rows: np.ndarray, stage: Stage, progress: Progress) -> int:
     """Take in a stage's `sums` (rows, 1, columns, blocks).
 
     The rows that need more rules are moved to the front of `rows`, and their number is returned.
@@ -48,26 +48,26 @@ def judge(sums: np.ndarray, rows: np.ndarray, stage: Stage, series: Series) -> i
     going = 0
     for i in range(len(rows)):
         row = rows[i]
-        gain = series.gains[row]
+        gain = progress.gains[row]
         discount = max(gain ** float(stage.order - stage.earlier_order), 0.03)
         met = accepted = gain ** float(stage.order) < RESOLVED
-        for k in range(series.value.shape[1]):
-            value, previous, earlier = series.value[row, k], series.previous[row, k], 0.0
+        for k in range(progress.value.shape[1]):
+            value, previous, earlier = progress.value[row, k], progress.previous[row, k], 0.0
             for rule in range(len(stage.starts) - 1):
                 value, previous, earlier = 0.0, value, previous
                 for block in range(stage.starts[rule], stage.starts[rule + 1]):
                     value += sums[i, 0, k, block]
             change = max(abs(value - previous), discount * abs(previous - earlier))
             stderr, size = max(0.5 * change, ROUNDING * abs(value)), abs(value)
-            series.value[row, k], series.previous[row, k] = value, previous
-            series.stderr[row, k], half_width = stderr, series.student * stderr
+            progress.value[row, k], progress.previous[row, k] = value, previous
+            progress.stderr[row, k], half_width = stderr, progress.student * stderr
             # Without a tolerance, only the outputs that are not judged are within it.
-            within = half_width <= max(series.absolute[row, k], series.relative[row, 0] * size)
+            within = half_width <= max(progress.absolute[row, k], progress.relative[row, 0] * size)
             if not math.isfinite(value + previous + earlier):  # `max` may have hidden a NaN.
                 met = accepted = False
-            met &= within or (not series.adaptive and half_width <= _AIM * size)
-            accepted &= within or (not series.adaptive and stderr <= _ACCEPTED * size)
-        series.n[row] = stage.size if accepted else 0
+            met &= within or (not progress.adaptive and half_width <= _AIM * size)
+            accepted &= within or (not progress.adaptive and stderr <= _ACCEPTED * size)
+        progress.n[row] = stage.size if accepted else 0
         if not met:
             rows[going] = row
             going += 1

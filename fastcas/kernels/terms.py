@@ -52,6 +52,7 @@ _RADII = np.array(
     ]
 )
 # _TO_POWERS[n, k]: the coefficient of x^k in He_n(x) / (n + 1)!.
+# NumPy's `herme2poly` gives the same, but would slow every import.
 _TO_POWERS = np.zeros((MAX_ORDER, MAX_ORDER))
 for _n in range(MAX_ORDER):
     for _pairs in range(_n // 2 + 1):

@@ -49,6 +49,8 @@ class RequestFor(Batch, Generic[Contracts, Models]):
         if self.steps is not None:
             self.steps = _checks.integer("steps", self.steps, 1, MAX_STEPS)
         _checks.choice("scheme", self.scheme, SCHEMES)
+        # How many outputs one strike has.
+        self.per_rung: int = sum([self.assets ** ASSET_AXES.get(name, 0) for name in self.names])
         if "gamma" in self.names and self.rungs * self.assets**2 > _MAX_OUTPUTS:
             raise ValueError(
                 f"gamma for every strike is more than the limit of {_MAX_OUTPUTS:,} values"
@@ -68,13 +70,6 @@ class RequestFor(Batch, Generic[Contracts, Models]):
     def assets(self) -> int:
         """How many assets each has."""
         return int(self.models.spots.shape[1])
-
-    @property
-    def per_rung(self) -> int:
-        """How many outputs one strike has."""
-        if self.names == PRICE:
-            return 1
-        return sum([self.assets ** ASSET_AXES.get(name, 0) for name in self.names])
 
     def columns(self) -> dict[str, np.ndarray]:
         """For each name, the indices of its outputs: (strikes, assets, ...)."""

@@ -37,7 +37,13 @@ __all__ = [
 # What `lanes` and `threads` call as they generate code. `pipelines` and `cache` can do without
 # the hooks that they use.
 _NEEDED = {
-    BaseContext: ("add_linking_libs", "call_internal_no_propagate", "make_array", "make_tuple"),
+    BaseContext: (
+        "add_linking_libs",
+        "call_internal_no_propagate",
+        "make_array",
+        "make_tuple",
+        "nrt",
+    ),
     cgutils: ("alloca_once_value", "do_boundscheck", "get_or_insert_function", "unpack_tuple"),
 }
 for _owner, _names in _NEEDED.items():

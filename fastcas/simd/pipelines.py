@@ -23,6 +23,7 @@ _HOOKS = (
     "_finalize_dynamic_globals",
     "enable_object_caching",
 )
+# A Numba without `_pass_builder` has the older pass manager of LLVM, and keeps its own steps.
 _HOOKED = all(hasattr(_LIBRARY, hook) for hook in _HOOKS) and hasattr(
     getattr(codegen, "JITCPUCodegen", None), "_pass_builder"
 )

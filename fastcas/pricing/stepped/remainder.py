@@ -14,7 +14,7 @@ from fastcas.models.stochastic import Diffusions
 from fastcas.paths import layouts
 from fastcas.pricing import stencils
 from fastcas.pricing.grids import MAX_STEPS
-from fastcas.pricing.request import Request
+from fastcas.pricing.request import PRICE, Request
 from fastcas.pricing.stepped import sweeps
 from fastcas.pricing.stepped.integrals import Integrals
 from fastcas.pricing.stepped.scenarios import Grid, Marks
@@ -167,7 +167,7 @@ class Remainder:
         unseen = np.minimum(self._one_path[rows] / paths, self._all_paths[rows])
         unseen = self.integrals.as_outputs(unseen, rows)
         error[:] = np.hypot(_SKEW_ALLOWANCE * error, unseen) + self._error[rows]
-        if self._problems.request.names[0] == "price":
+        if self._problems.request.names[:1] == PRICE:
             prices = np.s_[:, :: self._problems.request.per_rung]
             lacking = _UNDER_FLOOR * (self._floors[rows] - mean[prices])
             np.maximum(error[prices], lacking, out=error[prices])
